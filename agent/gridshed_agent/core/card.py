@@ -1,0 +1,125 @@
+"""The model card: all that a model file says about itself, stored as JSON in its ONNX metadata."""
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from gridshed_agent.core.rule import ReserveOffer, ShedOffer
+from gridshed_agent.core.signals import PD, PG, is_signal
+
+FORMAT_VERSION = 1
+METADATA_KEY = "gridshed"
+GRAPH_INPUT = "features"
+GRAPH_OUTPUTS = ("alpha", "alpha_shed", "gate", "novelty")
+
+
+class Release(StrEnum):
+    CLEARED = "cleared"
+    NOT_CLEARED = "not_cleared"
+    NOT_EVALUATED = "not_evaluated"
+
+
+@dataclass(frozen=True)
+class Signal:
+    name: str
+    trigger: float  # a step larger than this is an event
+    low: float  # the range in training, before the event
+    high: float
+    typical: float  # the mean in training, before the event
+    far_bus: int | None = None  # for a branch signal
+
+
+@dataclass(frozen=True)
+class SelfTest:
+    """Two snapshots and what the graph gave for them at export, in the order of GRAPH_OUTPUTS."""
+
+    pre: tuple[float, ...]
+    post: tuple[float, ...]
+    outputs: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class ModelCard:
+    study: str
+    bus: int
+    signals: tuple[Signal, ...]
+    reserve: ReserveOffer[float] | None
+    shed: ShedOffer[float] | None
+    gate_min: float  # under this `gate` output the event is taken as harmless
+    novelty_max: float  # over this `novelty` output the pattern is unlike the training data
+    self_tests: tuple[SelfTest, ...]
+    nominal_hz: float = 60.0
+    base_kv: float = 0.0
+    shunt_mw: float = 0.0  # drawn at 1 pu; with the signals, the shunt closes the bus's power balance
+    shunt_mvar: float = 0.0  # injected at 1 pu
+    release: Release = Release.NOT_EVALUATED
+    release_misses: tuple[str, ...] = ()
+    valid_until: float | None = None  # Unix seconds
+    scores: dict[str, float] = field(default_factory=dict)
+    format_version: int = FORMAT_VERSION
+
+    def __post_init__(self) -> None:
+        names = self.signal_names
+        if not names or len(set(names)) < len(names) or not all(map(is_signal, names)):
+            raise ValueError(f"its signals are not a list of distinct signal names: {list(names)}")
+        if type(self.bus) is not int:
+            raise ValueError(f"its bus is not a whole number: {self.bus!r}")
+        if not all(isinstance(x, int | float) and math.isfinite(x) for x in self._numbers()):
+            raise ValueError("a threshold, cost or bound is not a finite number")
+        if any(signal.trigger <= 0 for signal in self.signals):
+            raise ValueError("a trigger threshold is not positive")
+        if self.reserve and (PG not in names or self.reserve.a1 <= 0):
+            raise ValueError(f"a reserve offer needs the signal {PG} and a1 above 0")
+        if self.shed and (PD not in names or self.shed.a2 <= 0 or not 0 <= self.shed.share <= 1):
+            raise ValueError(f"a shed offer needs the signal {PD}, a2 above 0 and a share from 0 to 1")
+        shape = (len(names), len(names), len(GRAPH_OUTPUTS))
+        if not self.self_tests or any(
+            (len(test.pre), len(test.post), len(test.outputs)) != shape for test in self.self_tests
+        ):
+            raise ValueError("its self-tests are missing or do not match its signals")
+
+    def _numbers(self) -> Iterator[object]:
+        yield from (self.gate_min, self.novelty_max, self.nominal_hz, self.base_kv)
+        yield from (self.shunt_mw, self.shunt_mvar, self.valid_until or 0)
+        for signal in self.signals:
+            yield from (signal.trigger, signal.low, signal.high, signal.typical)
+        for offer in (self.reserve, self.shed):
+            yield from asdict(offer).values() if offer else ()
+        for test in self.self_tests:
+            yield from (*test.pre, *test.post, *test.outputs)
+
+    @property
+    def signal_names(self) -> tuple[str, ...]:
+        return tuple(signal.name for signal in self.signals)
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self), allow_nan=False)
+
+    @classmethod
+    def from_json(cls, text: str) -> "ModelCard":
+        """Raises ValueError, with the cause, for anything but a sound card of a known version."""
+        try:
+            fields: dict[str, Any] = json.loads(text)
+            if (version := fields["format_version"]) != FORMAT_VERSION:
+                raise ValueError(
+                    f"it has format version {version!r} and this release reads version {FORMAT_VERSION}"
+                )
+            fields.update(
+                signals=tuple(Signal(**signal) for signal in fields["signals"]),
+                reserve=None if fields["reserve"] is None else ReserveOffer(**fields["reserve"]),
+                shed=None if fields["shed"] is None else ShedOffer(**fields["shed"]),
+                self_tests=tuple(
+                    SelfTest(tuple(test["pre"]), tuple(test["post"]), tuple(test["outputs"]))
+                    for test in fields["self_tests"]
+                ),
+                release=Release(fields["release"]),
+                release_misses=tuple(fields["release_misses"]),
+            )
+            return cls(**fields)
+        except KeyError as error:
+            raise ValueError(f"its metadata lacks {error}") from error
+        except (TypeError, OverflowError, RecursionError, json.JSONDecodeError) as error:
+            raise ValueError(f"its metadata is malformed ({error})") from error

@@ -1,0 +1,116 @@
+"""From two snapshots to a decision: plausibility, trigger, guard, gate, then the rule.
+
+The daemon, `decide`, `replay` and the trainer's evaluation all come through `Decider.decide_many`.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridshed_agent.core.card import ModelCard
+from gridshed_agent.core.features import features
+from gridshed_agent.core.rule import reserve_at, shed_at
+from gridshed_agent.core.signals import PD, PG, Flags, Floats, plausible_range
+
+# Features, one row a case, to one array for each of GRAPH_OUTPUTS.
+Network = Callable[[NDArray[np.float32]], Sequence[NDArray[np.float32]]]
+
+
+class Reason(StrEnum):
+    """Why a decision is what it is. The first that applies, in this order, is given."""
+
+    MISSING_SIGNAL = "missing_signal"
+    IMPLAUSIBLE_SIGNAL = "implausible_signal"
+    NO_EVENT = "no_event"
+    UNFAMILIAR = "unfamiliar"
+    HARMLESS = "harmless"
+    ACT = "act"
+
+    @property
+    def is_doubt(self) -> bool:
+        """Doubt never starts a shed and never drops one: it raises an alarm."""
+        return self in (Reason.MISSING_SIGNAL, Reason.IMPLAUSIBLE_SIGNAL, Reason.UNFAMILIAR)
+
+
+REASONS = tuple(Reason)
+
+
+@dataclass(frozen=True)
+class Decision:
+    """All four figures are 0 unless the reason is `act`, so the rule always holds between them."""
+
+    shed_mw: float
+    reserve_mw: float
+    alpha: float
+    alpha_shed: float
+    reason: Reason
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """One entry a case. `reason` indexes REASONS."""
+
+    shed_mw: Floats
+    reserve_mw: Floats
+    alpha: Floats
+    alpha_shed: Floats
+    reason: NDArray[np.intp]
+
+
+class Decider:
+    """A model ready to decide. Snapshots are arrays in the order of `names`; NaN is a missing value."""
+
+    def __init__(self, card: ModelCard, network: Network) -> None:
+        self.card = card
+        self.network = network
+        self.names = card.signal_names
+        self.trigger = np.array([signal.trigger for signal in card.signals])
+        self.low, self.high = plausible_range(self.names, card.nominal_hz)
+
+    def snapshot(self, values: Mapping[str, float]) -> Floats:
+        """Signals that the model does not use are ignored, and absent ones are missing."""
+        return np.array([values.get(name, np.nan) for name in self.names], dtype=np.float64)
+
+    def plausible(self, snapshot: Floats) -> Flags:
+        """For each signal; a missing one is not plausible."""
+        return (snapshot >= self.low) & (snapshot <= self.high)
+
+    def triggered(self, pre: Floats, post: Floats) -> Flags:
+        return np.asarray((np.abs(post - pre) > self.trigger).any(axis=-1))
+
+    def decide(self, pre: Floats, post: Floats) -> Decision:
+        one = self.decide_many(pre[None], post[None])
+        return Decision(
+            one.shed_mw.item(),
+            one.reserve_mw.item(),
+            one.alpha.item(),
+            one.alpha_shed.item(),
+            REASONS[one.reason.item()],
+        )
+
+    def decide_many(self, pre: Floats, post: Floats) -> Decisions:
+        """One row of `pre` and of `post` a case."""
+        card = self.card
+        usable = (self.plausible(pre) & self.plausible(post)).all(axis=1)
+        missing = np.zeros_like(usable)
+        if not usable.all():
+            missing = np.asarray((np.isnan(pre) | np.isnan(post)).any(axis=1))
+            pre, post = np.where(usable[:, None], pre, 0.0), np.where(usable[:, None], post, 0.0)
+        outputs = np.array(self.network(features(pre, post)), dtype=np.float64)
+        gate, novelty = outputs[2:]
+        # onnxruntime passes NaN through silently, so an output that is not a number counts as unfamiliar.
+        familiar = (novelty <= card.novelty_max) & np.isfinite(outputs).all(axis=0)
+        needed = gate >= card.gate_min
+        applies = np.array((missing, ~usable, ~self.triggered(pre, post), ~familiar, ~needed, needed))
+        reason = applies.argmax(axis=0)
+        act = reason == REASONS.index(Reason.ACT)
+        alpha, alpha_shed = np.where(act, outputs[:2], 0.0)
+        shed, reserve = np.zeros((2, len(pre)))
+        if card.shed:
+            shed = np.where(act, shed_at(card.shed, alpha_shed, post[:, self.names.index(PD)]), 0.0)
+        if card.reserve:
+            reserve = np.where(act, reserve_at(card.reserve, alpha, pre[:, self.names.index(PG)]), 0.0)
+        return Decisions(shed, reserve, alpha, alpha_shed, reason)

@@ -1,0 +1,1 @@
+"""The offline trainer: from a grid case to one model per bus."""

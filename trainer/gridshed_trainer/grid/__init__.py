@@ -1,0 +1,1 @@
+"""Grid cases and the AC power flow."""

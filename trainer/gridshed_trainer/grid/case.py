@@ -1,0 +1,104 @@
+"""A grid case as plain arrays. Every row of the source file is kept, in order, in service or not."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridshed_agent.core.signals import Flags, Floats
+
+Indices = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Buses:
+    number: Indices  # as in the file; everywhere else a bus is its position in these arrays
+    pd_mw: Floats
+    qd_mvar: Floats
+    gs_mw: Floats  # drawn at 1 pu
+    bs_mvar: Floats  # injected at 1 pu
+    vm_pu: Floats
+    va_deg: Floats
+    vmin_pu: Floats
+    vmax_pu: Floats
+    base_kv: Floats
+    regulated: Flags  # type PV or reference in the file
+    reference: Flags
+    in_service: Flags  # False for an isolated bus, whose branches and units are then out of service too
+
+    def __len__(self) -> int:
+        return len(self.number)
+
+
+@dataclass(frozen=True)
+class Branches:
+    from_bus: Indices
+    to_bus: Indices
+    r_pu: Floats
+    x_pu: Floats
+    b_pu: Floats
+    tap: Floats  # at the from end; 1 for a line
+    shift_deg: Floats
+    rate_mva: Floats  # 0 means unrated
+    angle_min_deg: Floats  # -inf and inf where there is no limit
+    angle_max_deg: Floats
+    in_service: Flags
+
+    def __len__(self) -> int:
+        return len(self.from_bus)
+
+
+@dataclass(frozen=True)
+class PolynomialCost:
+    coefficients: tuple[float, ...]  # $/h of the output in MW, highest power first
+
+
+@dataclass(frozen=True)
+class PiecewiseCost:
+    points: tuple[tuple[float, float], ...]  # (MW, $/h), rising in MW, convex
+
+
+@dataclass(frozen=True)
+class Generators:
+    bus: Indices
+    pg_mw: Floats
+    qg_mvar: Floats
+    vset_pu: Floats
+    pmin_mw: Floats
+    pmax_mw: Floats  # finite
+    qmin_mvar: Floats  # may be infinite
+    qmax_mvar: Floats
+    in_service: Flags
+    cost: tuple[PolynomialCost | PiecewiseCost, ...] | None  # None if the file has no costs
+
+    def __len__(self) -> int:
+        return len(self.bus)
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    base_mva: float
+    buses: Buses
+    branches: Branches
+    generators: Generators
+    warnings: tuple[str, ...] = ()  # what the user should know about how the file was read
+
+
+@dataclass(frozen=True, order=True)
+class Contingency:
+    """The elements lost, by their row in the case, from 1."""
+
+    branches: tuple[int, ...] = ()
+    generators: tuple[int, ...] = ()
+
+    def __str__(self) -> str:
+        parts = [
+            f"{one if len(rows) == 1 else many} {', '.join(map(str, rows))}"
+            for one, many, rows in (
+                ("branch", "branches", self.branches),
+                ("generator", "generators", self.generators),
+            )
+            if rows
+        ]
+        return " and ".join(parts) or "no outage"

@@ -1,0 +1,43 @@
+"""What goes into a power flow and what comes out. Arrays are by bus or by branch, in the case's order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridshed_agent.core.signals import Flags, Floats
+
+Phasors = NDArray[np.complex128]
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """The operating point at nominal load."""
+
+    pg_mw: Floats  # by generator; 0 for one out of service
+    vset_pu: Floats  # by generator
+    vm_pu: Floats  # by bus, a start for the power flow
+    va_rad: Floats
+    cost_per_hour: float | None  # None for the file's own dispatch
+
+
+@dataclass(frozen=True)
+class State:
+    """A solved power flow. A bus in an island without generation reads 0 throughout."""
+
+    vm_pu: Floats
+    va_rad: Floats
+    freq_hz: Floats  # by bus, because each island has its own
+    pd_mw: Floats  # the load served
+    qd_mvar: Floats
+    pg_mw: Floats  # the units of a bus together
+    qg_mvar: Floats
+    from_mva: Phasors  # by branch: P + jQ leaving the from bus; 0 out of service
+    to_mva: Phasors  # leaving the to bus
+    energised: Flags
+    q_limit: NDArray[np.int8]  # by bus: +1 held at Qmax, -1 at Qmin, 0 otherwise
+    lost_load_mw: float  # in islands without generation
+
+
+class CollapseError(Exception):
+    """A power flow has no solution. The message is the cause, with no figures, so causes can be counted."""

@@ -1,0 +1,1 @@
+"""The dispatch and AC optimal load shedding (AC-OLS)."""

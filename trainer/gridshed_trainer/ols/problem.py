@@ -1,0 +1,44 @@
+"""The terms of an AC-OLS problem, and its solution. Arrays are by bus, in the case's order."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from gridshed_agent.core.signals import Floats
+
+Formulation = Literal["deployable", "paper"]
+Status = Literal["optimal", "secure", "infeasible"]
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What must hold after the event."""
+
+    rate_mva: Floats  # by branch, at both ends; 0 means unrated
+    vmin_pu: float
+    vmax_pu: float
+
+
+@dataclass(frozen=True)
+class Prices:
+    """What each bus offers. Marginal costs are in $/MWh."""
+
+    reserve_share: Floats  # of Pmax, upward; above 0
+    reserve_price: Floats  # at that share; above 0
+    shed_share: Floats  # of the present load; 0 where all of it is critical
+    shed_price: Floats  # of the first MW
+    shed_price_full: Floats  # at half the nominal load; above shed_price
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`secure` has no action and zero prices. `infeasible` has NaN throughout and a cause."""
+
+    status: Status
+    cost_per_hour: float
+    reserve_mw: Floats
+    shed_mw: Floats
+    alpha: Floats  # $/MWh
+    alpha_shed: Floats
+    vm_pu: Floats  # at the optimum
+    flow_mva: Floats  # by branch at the optimum, the larger end
+    cause: str = ""  # with no figures, so causes can be counted
