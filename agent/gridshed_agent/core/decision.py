@@ -94,7 +94,7 @@ class Decider:
     def decide_many(self, pre: Floats, post: Floats) -> Decisions:
         """One row of `pre` and of `post` a case."""
         card = self.card
-        usable = (self.plausible(pre) & self.plausible(post)).all(axis=1)
+        usable = np.asarray((self.plausible(pre) & self.plausible(post)).all(axis=1))
         missing = np.zeros_like(usable)
         if not usable.all():
             missing = np.asarray((np.isnan(pre) | np.isnan(post)).any(axis=1))
