@@ -1,0 +1,38 @@
+"""Addresses: the broker and the metrics endpoint."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from gridshed_agent.files.settings import Range, SettingError
+
+Port = Annotated[int, Range(min=1, max=65535)]
+Seconds = Annotated[float, Range(above=0, max=86400)]
+
+
+def check_host(host: str) -> None:
+    """A name that the resolver cannot encode would otherwise fail later, in a network thread."""
+    try:
+        sound = bool(host.encode("idna")) and host.isprintable() and not set(host) & set(" /")
+    except UnicodeError:
+        sound = False
+    if not sound or host.count(":") == 1:
+        raise SettingError("host", f"expected a host name or an address, without a port; found {host!r}")
+
+
+@dataclass(frozen=True)
+class Broker:
+    host: str = "127.0.0.1"
+    port: Port = 1883
+    keepalive_s: Annotated[int, Range(min=1, max=3600)] = 5
+
+    def __post_init__(self) -> None:
+        check_host(self.host)
+
+
+@dataclass(frozen=True)
+class MetricsEndpoint:
+    host: str = "127.0.0.1"
+    port: Annotated[int, Range(min=0, max=65535)] = 9108  # 0 takes a free port
+
+    def __post_init__(self) -> None:
+        check_host(self.host)

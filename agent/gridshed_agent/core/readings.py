@@ -1,0 +1,44 @@
+"""The latest reading of each signal, from any source, and the snapshot that they make."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridshed_agent.core.signals import Floats
+
+
+@dataclass(frozen=True)
+class Freshness:
+    max_age_s: float
+    on_change: bool = False  # the source is silent while the value holds
+
+
+class Readings:
+    """Arrays are in the order of the mapping given."""
+
+    def __init__(self, signals: Mapping[str, Freshness]) -> None:
+        self._index = {name: index for index, name in enumerate(signals)}
+        self._max_age_s = np.array([signal.max_age_s for signal in signals.values()])
+        self._on_change = np.array([signal.on_change for signal in signals.values()])
+        self._values = np.full(len(signals), np.nan)
+        self._taken_s = np.full(len(signals), -np.inf)
+
+    def update(self, taken_s: float, values: Mapping[str, float]) -> None:
+        """NaN says that the device has no value. Unknown names and older readings are ignored."""
+        for name, value in values.items():
+            index = self._index.get(name)
+            if index is not None and taken_s >= self._taken_s[index]:
+                self._values[index], self._taken_s[index] = value, taken_s
+
+    def ages_s(self, now_s: float) -> Floats:
+        """Infinite for a signal that was never read."""
+        return now_s - self._taken_s
+
+    def snapshot(self, now_s: float) -> Floats:
+        """NaN for a signal past its maximum age."""
+        return np.where(self.ages_s(now_s) <= self._max_age_s, self._values, np.nan)
+
+    def taken_s(self, now_s: float) -> Floats:
+        """The last moment at which each value is known to have held."""
+        return np.where(self._on_change, now_s, self._taken_s)
