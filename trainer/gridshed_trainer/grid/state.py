@@ -19,6 +19,7 @@ class Dispatch:
     vm_pu: Floats  # by bus, a start for the power flow
     va_rad: Floats
     cost_per_hour: float | None  # None for the file's own dispatch
+    fixed_mvar: Floats | None = None  # by generator; NaN, or None for all, where a unit holds its voltage
 
 
 @dataclass(frozen=True)

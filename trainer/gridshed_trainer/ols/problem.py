@@ -7,6 +7,7 @@ from gridshed_agent.core.signals import Floats
 
 Formulation = Literal["deployable", "paper"]
 Status = Literal["optimal", "secure", "infeasible"]
+Method = Literal["none", "newton", "ipopt"]
 
 
 @dataclass(frozen=True)
@@ -42,3 +43,4 @@ class Solution:
     vm_pu: Floats  # at the optimum
     flow_mva: Floats  # by branch at the optimum, the larger end
     cause: str = ""  # with no figures, so causes can be counted
+    method: Method = "none"  # `newton` is the whole fast path, `none` means that nothing was solved

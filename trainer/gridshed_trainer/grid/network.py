@@ -1,0 +1,129 @@
+"""The grid under one contingency: admittances, islands, and the surviving units of each bus as one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridshed_agent.core.signals import Flags, Floats
+from gridshed_trainer.grid.case import Case, Contingency, Indices
+from gridshed_trainer.grid.compiled import kernel
+from gridshed_trainer.grid.state import Dispatch, Phasors, State
+
+_INTACT = Contingency()
+
+
+class Admittances(NamedTuple):
+    """By branch end, in per unit: the m from ends, then the m to ends. All 0 for a branch that is out.
+
+    The current leaving an end is own·V[near] + mutual·V[far].
+    """
+
+    near: Indices
+    far: Indices
+    own: Phasors
+    mutual: Phasors
+    shunt: Phasors  # by bus
+
+
+class Network:
+    """Arrays are by bus unless noted. A de-energised bus has island -1 and no units."""
+
+    def __init__(self, case: Case, dispatch: Dispatch, contingency: Contingency = _INTACT) -> None:
+        self.case, self.dispatch, self.contingency = case, dispatch, contingency
+        branches, units = case.branches, case.generators
+        closed = _without(branches.in_service, contingency.branches, "branch")
+        running = _without(units.in_service, contingency.generators, "generator")
+
+        part = _components(len(case.buses), branches.from_bus, branches.to_bus, closed)
+        before = _components(len(case.buses), branches.from_bus, branches.to_bus, branches.in_service)
+        self.splits = bool(part.max() > before.max())
+        viable = _viable(case, part, running)
+        self.energised: Flags = viable[part] & case.buses.in_service
+        self.island: Indices = np.where(self.energised, np.cumsum(viable)[part] - 1, -1)
+        self.in_service: Flags = closed & self.energised[branches.from_bus]  # by branch
+        self.running: Flags = running & self.energised[units.bus]  # by generator
+        self.admittances = _admittances(case, self.in_service, self.energised)
+
+        fixed = np.full(len(units), np.nan) if dispatch.fixed_mvar is None else dispatch.fixed_mvar
+        self.pmin_mw = _by_bus(case, units.pmin_mw, self.running)
+        self.pmax_mw = _by_bus(case, units.pmax_mw, self.running)
+        self.qmin_mvar = _by_bus(case, np.where(np.isnan(fixed), units.qmin_mvar, fixed), self.running)
+        self.qmax_mvar = _by_bus(case, np.where(np.isnan(fixed), units.qmax_mvar, fixed), self.running)
+        self.schedule_mw = _by_bus(case, dispatch.pg_mw, self.running)
+        self.regulated: Flags = self.qmax_mvar > self.qmin_mvar
+        self.vset_pu: Floats = np.zeros(len(case.buses))  # 0 at a bus without units
+        self.vset_pu[units.bus[self.running]] = dispatch.vset_pu[self.running]
+        self.references = self._references(int(viable.sum()))  # by island: the bus whose angle is held
+
+        self._intact_schedule_mw = _by_bus(case, dispatch.pg_mw, units.in_service)
+        intact_pmax = _by_bus(case, units.pmax_mw, units.in_service)
+        self._surviving_share = self.pmax_mw / np.where(intact_pmax > 0, intact_pmax, np.inf)
+
+    def surviving_output(self, pre: State) -> Floats:
+        """What the surviving units gave before the event: their dispatch and their part of the pickup."""
+        pickup = (pre.pg_mw - self._intact_schedule_mw) * self._surviving_share
+        return self.within_limits(self.schedule_mw + pickup)
+
+    def within_limits(self, pg_mw: Floats) -> Floats:
+        """Clip to the P limits, which stretch to a dispatch that lies outside them."""
+        lower, upper = np.minimum(self.pmin_mw, self.schedule_mw), np.maximum(self.pmax_mw, self.schedule_mw)
+        return np.minimum(np.maximum(pg_mw, lower), upper)
+
+    def _references(self, islands: int) -> Indices:
+        rank = np.where(self.case.buses.reference, np.inf, self.pmax_mw)
+        best = [np.argmax(np.where(self.island == island, rank, -np.inf)) for island in range(islands)]
+        return np.array(best, dtype=np.int64)
+
+
+def _without(in_service: Flags, rows: tuple[int, ...], kind: str) -> Flags:
+    left = in_service.copy()
+    for row in rows:
+        if not 1 <= row <= len(left):
+            raise ValueError(f"there is no {kind} {row}: the case has {len(left)}")
+        left[row - 1] = False
+    return left
+
+
+def _by_bus(case: Case, values: Floats, counted: Flags) -> Floats:
+    return np.bincount(case.generators.bus[counted], values[counted], len(case.buses)).astype(np.float64)
+
+
+@kernel
+def _components(buses: int, from_bus: Indices, to_bus: Indices, closed: Flags) -> Indices:
+    """Number the connected parts by union-find. A bus's parent never comes after it."""
+    parent = np.arange(buses)
+    for branch in np.flatnonzero(closed):
+        a, b = from_bus[branch], to_bus[branch]
+        while parent[a] != a or parent[b] != b:
+            parent[a], parent[b] = parent[parent[a]], parent[parent[b]]
+            a, b = parent[a], parent[b]
+        parent[max(a, b)] = min(a, b)
+    part = np.empty(buses, np.int64)
+    count = 0
+    for bus in range(buses):
+        part[bus] = count if parent[bus] == bus else part[parent[bus]]
+        count += parent[bus] == bus
+    return part
+
+
+def _viable(case: Case, part: Indices, running: Flags) -> Flags:
+    """By part: it has generation, and is not just units that must produce with no load to take it."""
+    capacity = np.bincount(part, _by_bus(case, np.maximum(case.generators.pmax_mw, 0.0), running))
+    minimum = np.bincount(part, _by_bus(case, case.generators.pmin_mw, running))
+    loads = np.bincount(part, case.buses.pd_mw > 0)
+    return (capacity > 0) & ((loads > 0) | (minimum <= 0))
+
+
+def _admittances(case: Case, closed: Flags, energised: Flags) -> Admittances:
+    """The π model behind an ideal transformer of ratio tap·e^(j·shift) at the from end."""
+    branches, buses = case.branches, case.buses
+    series = closed / np.where(closed, branches.r_pu + 1j * branches.x_pu, 1.0)
+    own = series + 0.5j * branches.b_pu * closed
+    ratio = branches.tap * np.exp(1j * np.radians(branches.shift_deg))
+    return Admittances(
+        near=np.concatenate([branches.from_bus, branches.to_bus]),
+        far=np.concatenate([branches.to_bus, branches.from_bus]),
+        own=np.concatenate([own / branches.tap**2, own]),
+        mutual=np.concatenate([-series / ratio.conj(), -series / ratio]),
+        shunt=(buses.gs_mw + 1j * buses.bs_mvar) * energised / case.base_mva,
+    )

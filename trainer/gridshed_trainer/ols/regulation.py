@@ -1,0 +1,107 @@
+"""Units that hold their voltage until a Q limit, as bounds that change between solves or steps.
+
+A unit is on one of three pieces: 0 (V = Vset), +1 (Q = Qmax, V ≤ Vset) or −1 (Q = Qmin, V ≥ Vset). At first
+a piece's inequality is left out, and a unit that breaks it moves to the next piece. One that comes back has
+its optimum near the corner of the two. It is then fenced: the inequality is kept, and the unit crosses
+the corner only if the multipliers show that the cost falls beyond it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gridshed_agent.core.signals import Flags, Floats
+from gridshed_trainer.grid.case import Indices
+from gridshed_trainer.grid.compiled import kernel
+from gridshed_trainer.ols.program import QG, VM, Point, Program
+
+FENCED = 2  # moves after which a unit is fenced
+_ROUNDS = 30
+_CROSSED = 1e-7  # per unit
+_AT_CORNER = 1e-5
+_DESCENT = 1e-6  # the least multiplier that is worth a move
+
+
+class Regulation(NamedTuple):
+    """By bus. `piece` and `moves` change as a solve goes on."""
+
+    holds: Flags
+    vset: Floats
+    piece: Indices
+    moves: Indices
+
+
+def regulation_for(program: Program, holds: Flags, vset: Floats, piece: Indices) -> Regulation:
+    """A unit whose setpoint lies outside the voltage limits can keep them only on a Q limit."""
+    holds = holds & program.live
+    forced = np.where(vset > program.upper[VM], 1, np.where(vset < program.lower[VM], -1, piece))
+    return Regulation(holds, vset, forced * holds, np.zeros(len(vset), np.int64))
+
+
+@kernel
+def piece_bounds(program: Program, units: Regulation) -> tuple[Floats, Floats]:
+    lower, upper = program.lower.copy(), program.upper.copy()
+    for bus in np.flatnonzero(units.holds):
+        fenced, vset = units.moves[bus] >= FENCED, units.vset[bus]
+        if units.piece[bus] == 0:
+            lower[VM, bus] = upper[VM, bus] = vset
+            if not fenced:
+                lower[QG, bus], upper[QG, bus] = -np.inf, np.inf
+        elif units.piece[bus] > 0:
+            lower[QG, bus] = upper[QG, bus]
+            if fenced:
+                upper[VM, bus] = min(upper[VM, bus], vset)
+        else:
+            upper[QG, bus] = lower[QG, bus]
+            if fenced:
+                lower[VM, bus] = max(lower[VM, bus], vset)
+    return lower, upper
+
+
+@kernel
+def next_piece(program: Program, units: Regulation, point: Point, bus: int) -> int:
+    """Where a unit belongs, given a point that is stationary on its present piece."""
+    piece = int(units.piece[bus])
+    if piece != 0:
+        if not program.lower[VM, bus] <= units.vset[bus] <= program.upper[VM, bus]:
+            return piece
+        side, beyond = piece, piece * (point.x[VM, bus] - units.vset[bus])
+        gain = -piece * point.bound_price[QG, bus]
+    else:
+        above, below = point.x[QG, bus] - program.upper[QG, bus], program.lower[QG, bus] - point.x[QG, bus]
+        side, beyond = (1, above) if above > below else (-1, below)
+        gain = -side * point.bound_price[VM, bus]
+    fenced = units.moves[bus] >= FENCED
+    crosses = (beyond > -_AT_CORNER and gain > _DESCENT) if fenced else beyond > _CROSSED
+    return side - piece if crosses else piece
+
+
+@kernel
+def move_units(program: Program, units: Regulation, point: Point) -> int:
+    """Returns how many moved."""
+    moved = 0
+    for bus in np.flatnonzero(units.holds):
+        piece = next_piece(program, units, point, bus)
+        if piece != units.piece[bus]:
+            units.piece[bus] = piece
+            units.moves[bus] += 1
+            moved += 1
+    return moved
+
+
+def on_pieces(program: Program, units: Regulation) -> Program:
+    lower, upper = piece_bounds(program, units)
+    return program._replace(lower=lower, upper=upper)
+
+
+def settle(
+    solve: Callable[[Program, Point], Point | None], program: Program, units: Regulation, start: Point
+) -> Point | None:
+    """Solve and move units in turn until none moves. None if a solve fails or the units never rest."""
+    for _ in range(_ROUNDS):
+        point = solve(on_pieces(program, units), start)
+        if point is None or not move_units(program, units, point):
+            return point
+        start = point
+    return None
