@@ -21,6 +21,7 @@ MAX_SCALAR_LENGTH = 10_000
 
 Keys = tuple[str | int, ...]
 
+_TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
 _PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _TEXT_TAG = "tag:yaml.org,2002:str"
 _TAGS = {None} | {f"tag:yaml.org,2002:{tag}" for tag in ("str", "int", "float", "bool", "null", "seq", "map")}
@@ -72,6 +73,12 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, path: Path) -> InputEr
         cause += f" ({error.context} that starts on line {error.context_mark.line + 1})"
     if lines[index].lstrip(" ").startswith("\t"):
         cause += "; indent with spaces, not tabs"
+    elif "nesting" in cause:  # the parser looks ahead, and may reach its own limit first
+        cause = _TOO_DEEP
+    elif any("\N{NO-BREAK SPACE}" in line for line in lines[max(index - 1, 0) : index + 1]):
+        cause += "; replace the no-break space here or on the line above by an ordinary one"
+    elif "cannot start any token" in cause:
+        cause += "; remove it, or quote text that starts with `, @ or %"
     elif "escape" in cause or "hexdecimal" in cause:
         cause += "; put text with backslashes in single quotes"
     elif "mapping values" in cause:
@@ -106,7 +113,7 @@ class _Composer:
             return self._alias(event)
         assert isinstance(event, yaml.ScalarEvent | yaml.CollectionStartEvent)
         if len(keys) > MAX_DEPTH:
-            raise self._error(f"nested deeper than the limit of {MAX_DEPTH} levels", event)
+            raise self._error(_TOO_DEEP, event)
         if event.tag not in _TAGS:
             raise self._error("YAML tags are not supported; quote text that starts with '!'", event, keys)
         before = self._values

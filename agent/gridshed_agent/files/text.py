@@ -66,9 +66,12 @@ def _decode(content: bytes, path: Path) -> str:
         line = content[: error.start].decode(encoding or "UTF-8", "replace").count("\n") + 1
     if encoding:
         raise InputError(f"the file starts as {encoding} text but is damaged or cut off here", path, line)
-    text = content.decode("cp1252", "replace")
+    # One damaged byte must not garble every accent of a file that is otherwise UTF-8.
+    mixed = not content.decode("UTF-8", "ignore").isascii()
+    text = content.decode("UTF-8" if mixed else "cp1252", "replace")
     if not _CONTROL.search(text.rstrip(_DOS_END_OF_FILE)):
-        _log.warning("%s:%d: not UTF-8, so read as Windows-1252; save it as UTF-8 to be sure", path, line)
+        outcome = "some characters are lost" if mixed else "it is read as Windows-1252"
+        _log.warning("%s:%d: not valid UTF-8, so %s; save the file as UTF-8", path, line, outcome)
     return text
 
 

@@ -23,6 +23,8 @@ def build_case(tables: CaseTables, name: str) -> Case:
     generators = _generators(tables.generator, tables.cost, buses)
     if not _producing(generators).any():
         raise InputError("no generation: no generator in service has Pmax above 0", tables.generator.file)
+    if tables.dispatchable_loads:
+        _refuse_loads_with_power_factor(tables.generator, generators)
     if tables.dc_line is not None:
         _refuse_loaded_dc_lines(tables.dc_line)
     case = _settle_islands(Case(name, tables.base_mva, buses, branches, generators))
@@ -113,12 +115,6 @@ def _generators(table: Table, cost: Table | None, buses: Buses) -> Generators:
     table.refuse_where(live & (qmin > qmax), "Qmin {Qmin} is above Qmax {Qmax}")
     table.refuse_where(live & np.isinf(qmin) & (qmin == qmax), "Qmin and Qmax are both {Qmin}")
     table.refuse_where(live & (table["Vg"] <= 0), "Vg is {Vg}; it must be above 0")
-    # MATPOWER ties such a row's Q to its P, at the power factor that its one Q limit gives.
-    table.refuse_where(
-        live & (pmin < 0) & (pmax == 0) & ((qmin == 0) != (qmax == 0)),
-        "dispatchable loads (Pmin below 0, Pmax 0) with a power factor are not supported; "
-        "move the demand to the bus's Pd and Qd",
-    )
     return Generators(
         bus=bus,
         pg_mw=table["Pg"],
@@ -135,6 +131,16 @@ def _generators(table: Table, cost: Table | None, buses: Buses) -> Generators:
 
 def _producing(generators: Generators) -> Flags:
     return generators.in_service & (generators.pmax_mw > 0)
+
+
+def _refuse_loads_with_power_factor(table: Table, units: Generators) -> None:
+    """MATPOWER ties a dispatchable load's Q to its P, at the power factor that its one Q limit gives."""
+    is_load = units.in_service & (units.pmin_mw < 0) & (units.pmax_mw == 0)
+    table.refuse_where(
+        is_load & ((units.qmin_mvar == 0) != (units.qmax_mvar == 0)),
+        "dispatchable loads (Pmin below 0, Pmax 0) with a power factor are not supported; "
+        "move the demand to the bus's Pd and Qd",
+    )
 
 
 def _refuse_loaded_dc_lines(table: Table) -> None:

@@ -46,7 +46,7 @@ def _about_generators(case: Case, tables: CaseTables) -> Iterator[str]:
     units = case.generators
     consuming = np.flatnonzero(units.in_service & (units.pmin_mw < 0) & (units.pmax_mw <= 0)) + 1
     if len(consuming):
-        yield f"only consuming, so dispatched as negative output and never shed: {listed('generator', consuming)}"
+        yield f"consuming only, so dispatched as negative output: {listed('generator', consuming)}"
     # Columns 11 to 16 give a capability curve, which is in force where its two P values differ.
     curve = tables.generator.values[:, 10:16]
     if curve.shape[1] == 6:

@@ -20,8 +20,9 @@ def read_costs(table: Table, in_service: Flags) -> tuple[PolynomialCost | Piecew
     costs: list[PolynomialCost | PiecewiseCost] = []
     for row in range(units):
         try:
-            costs.append(_cost(table.values[row]))
-        except ValueError as error:
+            with np.errstate(over="raise"):
+                costs.append(_cost(table.values[row]))
+        except (ValueError, FloatingPointError) as error:
             if in_service[row]:
                 table.refuse(row, str(error))
             costs.append(PolynomialCost((0.0,)))

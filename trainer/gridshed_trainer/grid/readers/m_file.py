@@ -154,7 +154,7 @@ class _Program:
         """Move to the first statement of the branch that MATLAB would take, or past the `end`."""
         while True:
             condition = self._evaluator.expression()
-            if self._scanner.peek().text not in _SEPARATORS or np.isnan(condition).any():
+            if self._scanner.peek().text not in (*_SEPARATORS, "") or np.isnan(condition).any():
                 raise ValueError("this condition is not supported")
             if (condition.size and condition.all()) or self._skip_branch(("else", "elseif")) != "elseif":
                 return

@@ -73,9 +73,8 @@ class Evaluator:
 
     def subscripts(self, matrix: np.ndarray) -> tuple[Indices, Indices]:
         """The rows and columns named between the `(` just taken and its `)`."""
-        rows = self._subscript(matrix.shape[0])
-        if not self._scanner.accept(","):
-            raise ValueError("a matrix must be indexed as (rows, columns)")
+        rows = self._subscript(matrix.shape[0], is_first=True)
+        self._scanner.expect(",")
         columns = self._subscript(matrix.shape[1])
         self._scanner.expect(")")
         operations.check_size(len(rows) * len(columns))
@@ -87,13 +86,13 @@ class Evaluator:
             raise ValueError(f"the file computes more than the limit of {MAX_WORK} numbers")
         return result
 
-    def _subscript(self, length: int) -> Indices:
-        if self._scanner.accept(":"):
-            return self.charge(np.arange(length))
+    def _subscript(self, length: int, is_first: bool = False) -> Indices:
         self._lengths.append(length)
-        subscript = self.charge(self.expression())
+        subscript = np.arange(1, length + 1) if self._scanner.accept(":") else self.expression()
         self._lengths.pop()
-        return operations.positions(subscript, length)
+        if is_first and self._scanner.peek().text == ")":
+            raise ValueError("a matrix must be indexed as (rows, columns)")
+        return operations.positions(self.charge(subscript), length)
 
     def _signed(self, in_row: bool, is_exponent: bool = False) -> np.ndarray:
         """A sign binds less tightly than a power (-2^2 is -4), and powers go from left to right."""
@@ -163,7 +162,7 @@ class Evaluator:
                 block, line = np.array([numbers]), scanner.line
             elif scanner.accept("]"):
                 break
-            elif scanner.accept(";") or scanner.accept("\n"):
+            elif scanner.accept(";") or scanner.accept("\n"):  # after a continuation
                 continue
             else:
                 line = scanner.peek().line
@@ -182,7 +181,7 @@ class Evaluator:
 
     def _row(self, first_line: int) -> np.ndarray:
         scanner = self._scanner
-        parts = []
+        parts: list[np.ndarray] = []
         while (token := scanner.peek()).text not in (";", "\n", "]"):
             if token.kind == "eof":
                 scanner.refuse("the '[' here is never closed: the file may be cut off", first_line)

@@ -9,6 +9,8 @@ from gridshed_agent.errors import InputError
 from gridshed_agent.files.spelling import quoted
 
 MAX_TOKENS = 500_000  # outside rows of plain numbers
+MAX_NAME_LENGTH = 255
+_LONGEST_PLAIN_ROW = 100_000  # characters; a longer row goes token by token, under that limit
 
 # A quote straight after a value transposes it; anywhere else it opens a string.
 _STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*+'|"(?:[^"\n]|"")*+" """
@@ -21,7 +23,8 @@ _TOKEN = re.compile(
       | (?P<eof>\Z))""",
     re.VERBOSE,
 )
-_PLAIN_ROW = re.compile(r"((?:\s++|%.*)*+)((?:[-+0-9.eE,\t ]++|Inf)++)(?:;|(?=[\n%\]]))")
+_BETWEEN_ROWS = re.compile(r"(?:[\s;]++|[%#].*)*+")
+_PLAIN_ROW = re.compile(r"(?:[-+0-9.eE,\t ]++|Inf)++(?=[;\n%\]])")
 _CELL_PART = re.compile(rf"{_STRING}|[%\#].*|\.\.\..*|[{{}}]", re.VERBOSE)
 _BLOCK_COMMENT_MARK = re.compile(r"^[^\S\n]*+[%#]([{}])[^\S\n]*+$", re.MULTILINE)
 
@@ -59,6 +62,8 @@ class Scanner:
         self._tokens += 1
         if self._tokens > MAX_TOKENS:
             self.refuse(f"more than the limit of {MAX_TOKENS} words and symbols outside rows of numbers")
+        if token.kind == "name" and len(token.text) > MAX_NAME_LENGTH:
+            self.refuse(f"a name is longer than the limit of {MAX_NAME_LENGTH} characters", token.line)
         self._move_to(token.end)
         return token
 
@@ -80,16 +85,18 @@ class Scanner:
         raise InputError(cause, self.file, line or self.line) from None
 
     def plain_row(self) -> list[float] | None:
-        """Take a matrix row that holds nothing but numbers; `line` is then its line."""
-        match = _PLAIN_ROW.match(self._text, self._position)
+        """Move to the next row of a matrix, and take it if it holds nothing but numbers."""
+        gap = _BETWEEN_ROWS.match(self._text, self._position)
+        assert gap
+        self._move_to(gap.end())
+        match = _PLAIN_ROW.match(self._text, self._position, self._position + _LONGEST_PLAIN_ROW)
         if not match:
             return None
-        row = match[2]
+        row = match[0]
         if "," in row:
             # MATLAB would read `1 0,5` as three numbers, and shift every column after it.
             if re.search(r"[0-9],[0-9]", row) and re.search(r"[0-9]\s+[-0-9]", row):
-                self._move_to(match.end())
-                self.refuse("this row seems to have decimal commas; write decimal points")
+                self.refuse("this row seems to have commas in its numbers; write them like 1234.5")
             if re.search(r"(?:^|,)\s*,", row):
                 return None
         try:

@@ -13,6 +13,8 @@ MAX_CASE_BYTES = 64 * 2**20
 
 _BRANCH_COLUMNS_WITHOUT_ANGLES = 11
 _VERSION_2_GENERATOR_COLUMNS = 21
+_READ = ("version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline")
+_WITHOUT_EFFECT = ("areas", "dclinecost", "et", "f", "iterations", "success", "x")  # most are results
 # Extensions that add equipment: the network would be another one without them.
 _EQUIPMENT = {
     **dict.fromkeys(("busdc", "convdc", "branchdc", "dcbus", "dcconv", "dcbranch"), "DC grids"),
@@ -46,7 +48,7 @@ def tables_from_fields(fields: Mapping[str, Field], file: Path) -> CaseTables:
     for name, equipment in _EQUIPMENT.items():
         if name in fields:
             raise InputError(f"{name}: {equipment} are not supported", file, fields[name].line)
-    ignored = sorted({name.partition(".")[0] for name in fields}.intersection(_CONSTRAINTS))
+    ignored = _ignored(fields)
     generator = _table(fields, "gen", "generator", file)
     return CaseTables(
         base_mva=_base_mva(fields["baseMVA"], file),
@@ -55,8 +57,18 @@ def tables_from_fields(fields: Mapping[str, Field], file: Path) -> CaseTables:
         branch=_branch_table(fields, generator, file),
         cost=_table(fields, "gencost", "cost", file) if "gencost" in fields else None,
         dc_line=_table(fields, "dcline", "DC line", file) if "dcline" in fields else None,
-        warnings=(f"extra constraints and costs are ignored: {', '.join(ignored)}",) if ignored else (),
+        warnings=(f"these fields of the case are ignored: {', '.join(ignored)}",) if ignored else (),
+        dispatchable_loads=not file.name.startswith("pglib_opf_"),  # PGLib's model has only generators
     )
+
+
+def _ignored(fields: Mapping[str, Field]) -> list[str]:
+    """The fields that may mean something to their author: extensions, and numbers under another name."""
+    numeric = {
+        name.partition(".")[0] for name, field in fields.items() if isinstance(field.value, np.ndarray)
+    }
+    extensions = {name.partition(".")[0] for name in fields}.intersection(_CONSTRAINTS)
+    return sorted(numeric.difference(_READ, _WITHOUT_EFFECT) | extensions)
 
 
 def _base_mva(field: Field, file: Path) -> float:

@@ -70,3 +70,4 @@ class CaseTables:
     cost: Table | None = None
     dc_line: Table | None = None
     warnings: tuple[str, ...] = ()
+    dispatchable_loads: bool = False  # whether a generator with Pmin < 0 = Pmax means one
