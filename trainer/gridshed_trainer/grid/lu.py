@@ -25,12 +25,15 @@ class Klu:
         self._klu = nbklu.solver.KLUSolver32Real(singular_as_error=True)
         self._klu.common.btf = 0  # a grid is one block
         self._klu.common.scale = -1  # per unit is scaled well enough
+        # Halting leaves a null factor behind, and the binding crashes when it frees that.
+        self._klu.common.halt_if_singular = 0
         self._klu.analyze(len(pattern.indptr) - 1, pattern.indptr, pattern.indices)
 
     def __del__(self) -> None:
         # The binding leaves the C memory to its caller.
-        self._klu._free_numeric()
-        self._klu._free_symbolic()
+        for part in (self._klu.numeric, self._klu.symbolic):
+            if part is not None:
+                part.free(self._klu.common)
 
     def factor(self, values: Floats, *, keep_pivots: bool = False) -> bool:
         try:

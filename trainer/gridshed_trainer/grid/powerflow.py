@@ -30,10 +30,12 @@ class _Tactic(NamedTuple):
     switch_below: float  # Q limits are looked at once the mismatch is this small
     singly: bool
     steps: int
+    keeps_q_limits: bool  # of the start
 
 
-# Switching early and all at once is quick, but can cycle or overshoot where one at a time does not.
-_TACTICS = (_Tactic(5e-2, False, 30), _Tactic(1e-4, True, 150))
+# The start's Q limits are a good guess, but can leave an island with no voltage to hold it. Switching early
+# and all at once is quick, but can cycle or overshoot where one at a time does not.
+_TACTICS = (_Tactic(5e-2, False, 30, True), _Tactic(5e-2, False, 30, False), _Tactic(1e-4, True, 300, False))
 _STEPS_WITHOUT_SWITCH = 12
 
 
@@ -67,8 +69,8 @@ class PowerFlow:
             raise CollapseError("no generation is left")
         units = self._dispatched if schedule_mw is None else self._units(schedule_mw * network.energised)
         load = (pd_mw + 1j * qd_mvar) * (network.energised / network.case.base_mva)
-        for tactic in _TACTICS:
-            at = self._start(start)
+        for tactic in _TACTICS[start is None :]:
+            at = self._start(start, tactic)
             if self._converge(units, load, at, tactic):
                 return self._state(at, pd_mw, qd_mvar)
         demand = np.bincount(network.island + 1, load.real)[1:]
@@ -101,12 +103,12 @@ class PowerFlow:
             qmax=network.qmax_mvar / base,
         )
 
-    def _start(self, start: State | None) -> _Iterate:
+    def _start(self, start: State | None, tactic: _Tactic) -> _Iterate:
         network, buses = self.network, len(self.network.island)
         va, vm, q_limit = network.dispatch.va_rad.copy(), network.dispatch.vm_pu, np.zeros(buses, np.int8)
         if start is not None:
             va, vm = np.where(start.energised, start.va_rad, va), np.where(start.energised, start.vm_pu, vm)
-            q_limit = start.q_limit * network.regulated
+            q_limit = start.q_limit * (network.regulated & tactic.keeps_q_limits)
         vm = np.where(network.regulated & (q_limit == 0), network.vset_pu, np.where(vm > _LOWEST_VM, vm, 1.0))
         pickup, at_end = np.zeros(len(network.references)), np.empty_like(network.admittances.own)
         return _Iterate(va, vm, pickup, q_limit, np.empty(buses), np.empty(buses), at_end)
