@@ -1,6 +1,6 @@
 """The latest reading of each signal, from any source, and the snapshot that they make."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,9 +31,16 @@ class Readings:
             if index is not None and taken_s >= self._taken_s[index]:
                 self._values[index], self._taken_s[index] = value, taken_s
 
+    def longest_pause_s(self, taken_s: float, names: Iterable[str]) -> float:
+        """Before `update`: how long these signals went unread, leaving out first and on-change readings."""
+        known = (self._index[name] for name in names if name in self._index)
+        earlier = (float(self._taken_s[index]) for index in known if not self._on_change[index])
+        return taken_s - min((time_s for time_s in earlier if time_s > -np.inf), default=taken_s)
+
     def ages_s(self, now_s: float) -> Floats:
         """Infinite for a signal that was never read."""
-        return now_s - self._taken_s
+        ages_s: Floats = now_s - self._taken_s
+        return ages_s
 
     def snapshot(self, now_s: float) -> Floats:
         """NaN for a signal past its maximum age."""

@@ -1,0 +1,70 @@
+"""The command line of `gridshed-agent`."""
+
+import argparse
+import math
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+from gridshed_agent.errors import exit_status
+
+_PROGRAM = "gridshed-agent"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    # The arrays are tiny; a pool of BLAS threads would only take memory.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    return exit_status(_PROGRAM, lambda: _dispatch(arguments))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog=_PROGRAM, description="From local meters to a shed setpoint.")
+    parser.add_argument("--version", action="version", version=f"{_PROGRAM} {version('gridshed')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str, option: str, meaning: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=summary)
+        added.add_argument(option, type=Path, required=True, metavar="FILE", help=meaning)
+        return added
+
+    command("run", "run the agent until it is stopped", "--config", "the agent's YAML config")
+    check = command("check", "validate config and model, and read each device", "--config", "the YAML config")
+    check.add_argument(
+        "--wait", type=_seconds, default=3.0, metavar="SECONDS", help="for values (default: 3)"
+    )
+    summary = 'decide each line {"pre": {signal: value}, "post": {...}} of standard input'
+    command("decide", summary, "--model", "a model file, bus_<id>.onnx")
+    return parser
+
+
+def _seconds(text: str) -> float:
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = math.nan
+    if not 0 < seconds <= 3600:
+        raise argparse.ArgumentTypeError(f"expected seconds above 0 and at most 3600, found {text!r}")
+    return seconds
+
+
+def _dispatch(arguments: argparse.Namespace) -> int:
+    """Each command imports only what it needs, so that it starts sooner."""
+    if arguments.command == "run":
+        from gridshed_agent.commands.run import run
+
+        return run(arguments.config)
+    try:
+        if arguments.command == "check":
+            from gridshed_agent.commands.check import check
+
+            return check(arguments.config, arguments.wait)
+        from gridshed_agent.commands.decide import decide
+
+        return decide(arguments.model)
+    except BrokenPipeError:
+        # The reader has gone. Python would report that again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1

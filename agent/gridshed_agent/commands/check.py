@@ -1,0 +1,85 @@
+"""`gridshed-agent check`: validates config and model, reads each device once and shows the values."""
+
+import contextlib
+import logging
+import math
+import queue
+import time
+from pathlib import Path
+
+from gridshed_agent.broker import BrokerLink
+from gridshed_agent.config.site import Site, load_site
+from gridshed_agent.core.card import Signal
+from gridshed_agent.daemon.logs import start_logging
+from gridshed_agent.errors import JobError
+from gridshed_agent.sources.factory import make_sources
+from gridshed_agent.sources.source import Frame, Source
+
+
+def check(config: Path, wait_s: float) -> int:
+    """Publishes nothing and leaves the state alone, so it is safe beside a running agent."""
+    site = load_site(config)
+    start_logging(logging.ERROR)
+    card = site.model.card
+    print(f"model   {site.config.model}\n        sha256 {site.model.sha256}")
+    print(f"        bus {card.bus} of {card.study}, {card.release}; mode {site.config.mode}", flush=True)
+    broker_fault = _try_broker(site, wait_s)
+    print(f"broker  {broker_fault or 'ok'}")
+    values, sources = _read_once(site, wait_s)
+    for source in sources:
+        print(f"source  {source.name}: {source.last_error or ('ok' if source.frames else 'no data')}")
+    problems = [broker_fault] if broker_fault else []
+    if bad := _show_signals(site, values):
+        problems.append(f"no usable value for {', '.join(bad)}")
+    if problems:
+        raise JobError(f"{config}: {'; '.join(problems)}")
+    return 0
+
+
+def _try_broker(site: Site, wait_s: float) -> str | None:
+    faults: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+    link = BrokerLink(site.config.mqtt, faults.put)
+    link.start()
+    try:
+        return faults.get(timeout=wait_s)
+    except queue.Empty:
+        return f"broker {site.config.mqtt.host}:{site.config.mqtt.port}: no answer"
+    finally:
+        link.stop()
+
+
+def _read_once(site: Site, wait_s: float) -> tuple[dict[str, float], list[Source]]:
+    frames: queue.SimpleQueue[Frame] = queue.SimpleQueue()
+    sources = make_sources(site, frames.put)
+    for source in sources:
+        source.start()
+    values: dict[str, float] = {}
+    end_s = time.monotonic() + wait_s
+    with contextlib.suppress(queue.Empty):
+        while len(values) < len(site.model.card.signals) and (left_s := end_s - time.monotonic()) > 0:
+            values.update(frames.get(timeout=left_s).values)
+    for source in sources:
+        source.stop()
+    return values, sources
+
+
+def _show_signals(site: Site, values: dict[str, float]) -> list[str]:
+    """Returns the names of those that an agent could not use."""
+    decider = site.model.decider
+    snapshot = decider.snapshot(values)
+    sound = decider.plausible(snapshot)
+    print(f"\n{'signal':<22}{'value':>12}   {'trained range':<26}verdict")
+    for signal, value, plausible in zip(decider.card.signals, snapshot.tolist(), sound, strict=True):
+        shown, trained = (
+            "-" if math.isnan(value) else f"{value:.6g}",
+            f"{signal.low:.6g} to {signal.high:.6g}",
+        )
+        print(f"{signal.name:<22}{shown:>12}   {trained:<26}{_verdict(signal, value, plausible)}")
+    return [name for name, plausible in zip(decider.names, sound, strict=True) if not plausible]
+
+
+def _verdict(signal: Signal, value: float, plausible: bool) -> str:
+    if not plausible:
+        return "missing" if math.isnan(value) else "implausible"
+    trained = signal.low - signal.trigger <= value <= signal.high + signal.trigger
+    return "ok" if trained else "outside the trained range"

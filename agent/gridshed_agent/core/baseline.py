@@ -1,0 +1,83 @@
+"""The rolling state before an event, and the test for a step away from it."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from gridshed_agent.core.decision import Decider
+from gridshed_agent.core.signals import Floats
+from gridshed_agent.core.timing import Timing
+
+# Frames are summed in blocks, so that a quiet frame costs one addition and the mean is renewed rarely.
+_BLOCKS_IN_PRE = 4
+
+
+class Baseline:
+    """`pre` is the mean of quiet frames at least `pre_gap_s` old.
+
+    The gap keeps out the start of an event: its first small frames, and what fast sources show of it
+    before a slow one reports the step.
+    """
+
+    def __init__(self, decider: Decider, timing: Timing) -> None:
+        self._decider, self._timing = decider, timing
+        self._all_inside = np.ones(len(decider.names), dtype=np.bool_).tobytes()
+        self._young: deque[tuple[float, Floats]] = deque()  # when a block closed, and its mean
+        self._old: deque[Floats] = deque(maxlen=_BLOCKS_IN_PRE)
+        self._outside_since: Floats | None = None
+        self.restart(-math.inf, np.full(len(decider.names), np.nan))
+
+    @property
+    def ready(self) -> bool:
+        """Whether the signals have been steady for long enough to trust `pre`."""
+        return bool(self._old)
+
+    def restart(self, now_s: float, snapshot: Floats) -> None:
+        self._young.clear()
+        self._old.clear()
+        self._outside_since = None
+        self._open_block(now_s)
+        self._centre(snapshot.copy())
+
+    def absorb(self, now_s: float, snapshot: Floats) -> bool:
+        """Take in a snapshot if it is quiet: complete, plausible and within the trigger of `pre`."""
+        # Comparing bytes is several times faster than ndarray.all().
+        if ((snapshot >= self._low) & (snapshot <= self._high)).tobytes() != self._all_inside:
+            return False
+        self._outside_since = None
+        self._sum += snapshot
+        self._count += 1
+        if now_s >= self._block_end_s:
+            self._close_block(now_s)
+        return True
+
+    def onset(self, now_s: float, snapshot: Floats, taken_s: Floats | None) -> float | None:
+        """For a plausible snapshot that is not quiet: when the step began, once a later reading repeats it.
+
+        Going by when readings were taken, a slow source's one outlier does not confirm itself.
+        """
+        outside = (snapshot < self._low) | (snapshot > self._high)
+        earlier = np.inf if self._outside_since is None else self._outside_since
+        since = self._outside_since = np.where(outside, np.minimum(earlier, now_s), np.inf)
+        confirmed = (now_s if taken_s is None else taken_s) >= since + self._timing.confirm_s
+        return float(since[confirmed].min()) if confirmed.any() else None
+
+    def _open_block(self, now_s: float) -> None:
+        self._sum = np.zeros(len(self._decider.names))
+        self._count = 0
+        self._block_end_s = now_s + self._timing.pre_s / _BLOCKS_IN_PRE
+
+    def _close_block(self, now_s: float) -> None:
+        self._young.append((now_s, self._sum / self._count))
+        self._open_block(now_s)
+        while self._young[0][0] <= now_s - self._timing.pre_gap_s:
+            self._old.append(self._young.popleft()[1])
+        if self._old:
+            first, *others = self._old
+            self._centre(sum(others, first) / len(self._old))
+
+    def _centre(self, pre: Floats) -> None:
+        self.pre = pre
+        self._low = np.maximum(pre - self._decider.trigger, self._decider.low)
+        self._high = np.minimum(pre + self._decider.trigger, self._decider.high)

@@ -1,0 +1,134 @@
+"""The agent's own topics: setpoint or advice, status, and commands."""
+
+import json
+import logging
+import math
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import asdict
+from enum import StrEnum
+
+from gridshed_agent.broker import BrokerLink, Subscription
+from gridshed_agent.config.agent import AgentConfig
+from gridshed_agent.core.latch import Setpoint
+from gridshed_agent.daemon.status import Status
+from gridshed_agent.json_values import parse_object
+
+_log = logging.getLogger(__name__)
+
+SCHEMA = 1
+_REPEAT_S = 1.0
+_MAX_COMMAND_BYTES = 1024
+_LOG_EVERY_S = 60.0
+
+
+class Command(StrEnum):
+    ARM = "arm"
+    BLOCK = "block"
+    RESET = "reset"
+
+
+class Publisher:
+    """`submit` is called from the network thread: with a command, or with None when the link changes."""
+
+    def __init__(
+        self,
+        config: AgentConfig,
+        bus: int,
+        next_seq: Callable[[], int],
+        submit: Callable[[Command | None], None],
+    ) -> None:
+        self._config, self._bus, self._next_seq, self._submit = config, bus, next_seq, submit
+        self._setpoint_topic = f"gridshed/{bus}/{'setpoint' if config.mode == 'active' else 'advice'}"
+        self._status_topic = f"gridshed/{bus}/status"
+        self.fault: str | None = "not connected yet"
+        self.commands = Counter(dict.fromkeys((*Command, "ignored"), 0))
+        self.deadline_s = -math.inf
+        self._connections = self._sent_on = 0
+        self._sent: Status | None = None
+        self._ignored_s = -math.inf
+        commands = Subscription(f"gridshed/{bus}/command", self._receive, qos=1) if config.commands else None
+        # With a fixed id the broker ends a dead connection, and sends its will, before the new one speaks.
+        client_id = f"gridshed-{bus}-{config.mode}"
+        self._offline = self._status_json(online=False, state="offline")
+        will = (self._status_topic, self._offline)
+        self._link = BrokerLink(config.mqtt, self._link_changed, commands, client_id, will)
+
+    def start(self) -> None:
+        self._link.start()
+
+    def stop(self) -> None:
+        self._link.publish(self._status_topic, self._offline, retain=True)
+        self._link.stop()
+
+    def publish(self, status: Status, now_s: float) -> None:
+        """Sends what has changed, the setpoint every second, and everything on a new connection."""
+        connections = self._connections
+        changed = status != self._sent or connections != self._sent_on
+        self._sent, self._sent_on = status, connections
+        if changed or now_s >= self.deadline_s:
+            self.deadline_s = now_s + _REPEAT_S
+            if status.setpoint is not None:
+                self._link.publish(self._setpoint_topic, self._setpoint_json(status, status.setpoint))
+        if changed:
+            payload = self._status_json(
+                online=True,
+                state=status.state,
+                phase=status.phase,
+                ts=time.time(),
+                alarms=sorted(status.alarms),
+                last_event=asdict(status.last_event) if status.last_event else None,
+                model=status.model,
+            )
+            self._link.publish(self._status_topic, payload, retain=True)
+
+    def _setpoint_json(self, status: Status, setpoint: Setpoint) -> str:
+        ts = time.time()
+        payload = {
+            "schema": SCHEMA,
+            "bus": self._bus,
+            "seq": self._next_seq(),
+            "ts": ts,
+            "valid_until": ts + self._config.valid_for_s,
+            "state": status.state,
+            "event_id": setpoint.event_id,
+            "shed_mw": setpoint.shed_mw,
+            "reserve_mw": setpoint.reserve_mw,
+            "alpha": setpoint.alpha,
+            "alpha_shed": setpoint.alpha_shed,
+            "model": status.model,
+        }
+        return json.dumps(payload)
+
+    def _status_json(self, **details: object) -> str:
+        return json.dumps({"schema": SCHEMA, "bus": self._bus, "mode": self._config.mode, **details})
+
+    def _link_changed(self, fault: str | None) -> None:
+        if fault is None:
+            self._connections += 1
+            _log.info("connected to the broker; publishing on %s", self._setpoint_topic)
+        elif fault != self.fault:
+            _log.warning("%s", fault)
+        self.fault = fault
+        self._submit(None)
+
+    def _receive(self, payload: bytes, retained: bool) -> None:
+        command = None if retained else _parse_command(payload)
+        self.commands[command or "ignored"] += 1
+        if command:
+            self._submit(command)
+        elif time.monotonic() - self._ignored_s >= _LOG_EVERY_S:
+            self._ignored_s = time.monotonic()
+            _log.warning("ignored %s command %r", "a retained" if retained else "an unknown", payload[:40])
+
+
+def _parse_command(payload: bytes) -> Command | None:
+    """The bare word, or `{"command": word}`."""
+    if len(payload) > _MAX_COMMAND_BYTES:
+        return None
+    word = payload.strip()
+    try:
+        return Command(parse_object(word).get("command", "") if word.startswith(b"{") else word.decode())
+    except ValueError:
+        return None

@@ -1,0 +1,47 @@
+"""What an agent says about itself, on MQTT and in its metrics."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from gridshed_agent.core.latch import Setpoint
+from gridshed_agent.core.phases import Phase
+
+LATCHED, UNKNOWN = "latched", "unknown"
+STATES = (*(phase.value for phase in Phase), LATCHED, UNKNOWN)
+
+
+class Alarm(StrEnum):
+    MISSING_SIGNAL = "missing_signal"
+    IMPLAUSIBLE_SIGNAL = "implausible_signal"
+    UNFAMILIAR = "unfamiliar"
+    SLOW_SIGNAL = "slow_signal"
+    NOT_ARMED = "not_armed"
+    SOURCE_DOWN = "source_down"
+    BROKER_DOWN = "broker_down"
+    MODEL_EXPIRED = "model_expired"
+    STATE_LOST = "state_lost"
+    STATE_NOT_SAVED = "state_not_saved"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How an event ended."""
+
+    id: int
+    ts: float  # its onset, in Unix seconds
+    reason: str
+
+
+@dataclass(frozen=True)
+class Status:
+    phase: Phase
+    setpoint: Setpoint | None  # None if the state file was unreadable
+    alarms: frozenset[Alarm]
+    last_event: Outcome | None
+    model: str  # its SHA-256
+
+    @property
+    def state(self) -> str:
+        if self.setpoint is None:
+            return UNKNOWN
+        return LATCHED if self.setpoint.latched and self.phase is not Phase.BLOCKED else self.phase.value

@@ -1,0 +1,65 @@
+"""The interface of a source."""
+
+import logging
+import math
+import time
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from gridshed_agent.config.site import Wiring
+
+_log = logging.getLogger(__name__)
+
+_LOG_EVERY_S = 60.0
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Values read together, in the signals' own units. NaN is a value that the device does not have."""
+
+    taken_s: float  # on the monotonic clock
+    values: Mapping[str, float]
+
+
+Deliver = Callable[[Frame], None]
+
+
+class Source(ABC):
+    """Only the source's own thread writes its counters."""
+
+    def __init__(self, wiring: Wiring, deliver: Deliver, error_kinds: tuple[str, ...]) -> None:
+        self.name = wiring.name
+        self.frames = 0
+        self.errors = Counter(dict.fromkeys(error_kinds, 0))
+        self.last_error: str | None = None
+        self.connected = False
+        self._deliver = deliver
+        self._silence_s = min(wiring.settings.freshness(signal).max_age_s for signal in wiring.signals)
+        self._frame_s = -math.inf
+        self._logged_s: dict[str, float] = {}
+
+    @abstractmethod
+    def start(self) -> None:
+        """Returns at once, and keeps trying to reach the device."""
+
+    @abstractmethod
+    def stop(self) -> None: ...
+
+    def is_up(self, now_s: float) -> bool:
+        return self.connected and now_s - self._frame_s <= self._silence_s
+
+    def _emit(self, frame: Frame) -> None:
+        self.frames += 1
+        self._frame_s = frame.taken_s
+        self._deliver(frame)
+
+    def _fail(self, kind: str, cause: str) -> None:
+        """Every error is counted, and one of each kind a minute is logged."""
+        self.errors[kind] += 1
+        self.last_error = cause
+        now_s = time.monotonic()
+        if now_s - self._logged_s.get(kind, -math.inf) >= _LOG_EVERY_S:
+            self._logged_s[kind] = now_s
+            _log.warning("source %s: %s", self.name, cause)
