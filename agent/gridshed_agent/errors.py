@@ -1,5 +1,6 @@
 """The two failures that a command reports as one message, and their exit statuses."""
 
+import io
 import sys
 from collections.abc import Callable
 from os import PathLike
@@ -23,6 +24,8 @@ class JobError(Exception):
 
 def exit_status(program: str, command: Callable[[], int]) -> int:
     """Run a command and turn its expected failures into one line on standard error."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name or an α must not fail in an ASCII locale
     try:
         return command()
     except (InputError, JobError, OSError) as error:

@@ -1,0 +1,1 @@
+"""One module for each command, or family of commands. Heavy imports wait until one is run."""

@@ -1,0 +1,43 @@
+"""Argument types and options that several commands share."""
+
+import argparse
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
+
+if TYPE_CHECKING:
+    from gridshed_trainer.study.study import Study
+
+    Commands = argparse._SubParsersAction["Parser"]
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        print(f"{self.prog}: error: {message} (see --help)", file=sys.stderr)
+        raise SystemExit(2)
+
+
+def positive_integer(text: str) -> int:
+    if not text.strip().isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)
+
+
+def rows(text: str) -> tuple[int, ...]:
+    """`38,127`"""
+    return tuple(sorted(set(map(positive_integer, text.split(",")))))
+
+
+def add_study(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("study", type=Path, metavar="STUDY", help="the study's YAML file")
+
+
+def open_study(path: Path, samples: int | None = None) -> "Study":
+    from gridshed_trainer.progress import say
+    from gridshed_trainer.study.study import load_study
+
+    study = load_study(path)
+    for warning in study.case.warnings:
+        say(f"warning: {warning}")
+    return replace(study, settings=replace(study.settings, samples=samples)) if samples else study

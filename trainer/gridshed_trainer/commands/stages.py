@@ -1,0 +1,52 @@
+"""`generate`, `train`, `evaluate`, and `build`, which is all three."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gridshed_agent.errors import JobError
+from gridshed_trainer.commands.arguments import add_study, open_study, positive_integer
+
+if TYPE_CHECKING:
+    from gridshed_trainer.commands.arguments import Commands
+
+_HELP = {
+    "generate": "simulate and label the samples",
+    "train": "train one model for each bus",
+    "evaluate": "test the models in closed loop and apply the release gate",
+    "build": "generate, train and evaluate",
+}
+
+
+def register(commands: "Commands") -> None:
+    for name, text in _HELP.items():
+        parser = commands.add_parser(name, help=text, description=text)
+        add_study(parser)
+        parser.add_argument(
+            "--out", type=Path, required=True, metavar="DIR", help="for the data, models and report"
+        )
+        parser.add_argument(
+            "--samples", type=positive_integer, metavar="N", help="instead of the study's `samples`"
+        )
+        parser.add_argument(
+            "--workers", type=positive_integer, metavar="N", help="default: one for each core"
+        )
+        parser.add_argument(
+            "--scheduler", metavar="URL", help="simulate on this Dask cluster; training stays local"
+        )
+        parser.set_defaults(
+            run=_run, stages=("generate", "train", "evaluate") if name == "build" else (name,)
+        )
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from gridshed_trainer.parallel import Workers, available_cores
+    from gridshed_trainer.pipeline import run_stages
+
+    study = open_study(arguments.study, arguments.samples)
+    workers = Workers(arguments.workers or available_cores(), arguments.scheduler)
+    report = run_stages(study, arguments.out, workers, arguments.stages, any_size=not arguments.samples)
+    if report and not report["gate"]["cleared"]:
+        misses = "; ".join(report["gate"]["misses"])
+        raise JobError(f"{arguments.out}: the models are not cleared: {misses}")
+    return 0

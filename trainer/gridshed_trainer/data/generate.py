@@ -1,0 +1,45 @@
+"""The `generate` stage: plan the scenarios, label the chunks that are missing, and store them."""
+
+from pathlib import Path
+
+from gridshed_trainer.data.label import ChunkTask, Job, label_chunk
+from gridshed_trainer.data.layout import Layout
+from gridshed_trainer.data.plan import Kind, Scenario, plan_scenarios
+from gridshed_trainer.data.store import Dataset, dataset_folder, stored_datasets
+from gridshed_trainer.parallel import Workers
+from gridshed_trainer.progress import progress, say
+from gridshed_trainer.study.study import Study
+
+# Chunks whose first fast solve is audited whatever the study's `audit_share`.
+_ALWAYS_AUDITED = 6
+
+
+def generate(study: Study, out: Path, workers: Workers) -> Dataset:
+    folder, stored = dataset_folder(study, out), stored_datasets(out)
+    if folder in stored:
+        dataset = Dataset(folder, Layout(study.case))
+    else:
+        dataset = Dataset.create(folder, study, plan_scenarios(study))
+    for other in stored:
+        if other != folder:
+            say(f"{other} was made with other settings and is not used; delete it to free its space")
+
+    missing = dataset.missing_chunks()
+    audited = _audited_chunks(dataset)
+    tasks = [ChunkTask(index, dataset.chunks[index], index in audited) for index in missing]
+    done = len(dataset) - sum(dataset.chunk_sizes[index] for index in missing)
+    with progress("generate", len(dataset), "sample", done) as bar:
+        for task, (values, notes) in workers.run(label_chunk, Job(study, dataset.layout), tasks):
+            dataset.write_chunk(task.index, values, notes)
+            bar.update(values.shape[1])
+    return dataset
+
+
+def _audited_chunks(dataset: Dataset) -> set[int]:
+    """The first chunk of each of the outages with the most samples, which are the ones that need solves."""
+    first: dict[Scenario, int] = {}
+    for index, chunk in enumerate(dataset.chunks):
+        for piece in chunk:
+            if piece.scenario.kind is Kind.OUTAGE:
+                first.setdefault(piece.scenario, index)
+    return {first[s] for s in sorted(first, key=lambda s: -s.samples)[:_ALWAYS_AUDITED]}

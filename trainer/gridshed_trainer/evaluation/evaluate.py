@@ -1,0 +1,85 @@
+"""The `evaluate` stage: measure the exported models, apply the gate, and mark them with its verdict."""
+
+from collections import Counter
+from dataclasses import asdict, replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import onnx
+
+from gridshed_agent.core.card import Release
+from gridshed_agent.errors import InputError
+from gridshed_trainer.data.samples import catalogue
+from gridshed_trainer.data.store import Dataset
+from gridshed_trainer.data.summary import summarise
+from gridshed_trainer.evaluation.accuracy import accuracy
+from gridshed_trainer.evaluation.closed_loop import closed_loop
+from gridshed_trainer.evaluation.fleet import Fleet
+from gridshed_trainer.evaluation.gate import check_gate, headline
+from gridshed_trainer.evaluation.quiet import quiet_hours
+from gridshed_trainer.models import REPORT_JSON, read_models, read_training, with_card, write_models
+from gridshed_trainer.parallel import Workers
+from gridshed_trainer.stored import write_json
+from gridshed_trainer.study.study import Study
+
+
+def evaluate(study: Study, dataset: Dataset, out: Path, workers: Workers) -> dict[str, Any]:
+    """Writes report.json and returns its content."""
+    training, models = read_training(out), read_models(out)
+    if training["dataset"] != dataset.folder.name:
+        raise InputError("its models were trained on another dataset; run `train` first", out)
+    fleet = Fleet(study, models, out)
+    errors = accuracy(fleet, dataset, catalogue(dataset, training["test_share"]))
+    loop = closed_loop(fleet, dataset.scenarios, workers)
+    report = {
+        "study": study.name,
+        "case": study.case.name,
+        "gridshed_version": version("gridshed"),
+        "settings": _plain(asdict(study.settings)),
+        "alpha_error_pct": errors.pop("alpha_error_pct"),
+        "shed_mae_mw": errors.pop("shed_mae_mw"),
+        "closed_loop": loop,
+        "quiet": quiet_hours(fleet, _by_shed(list(models), loop), workers),
+        "accuracy": errors,
+        "training": training["buses"],
+        "dataset": summarise(dataset),
+    }
+    figures = headline(report)
+    report = {"gate": check_gate(study.settings.gate, figures), "headline": figures, **report}
+    write_models(out, _marked(fleet, models, report))
+    write_json(out / REPORT_JSON, report, indent=1)
+    return report
+
+
+def _by_shed(buses: list[int], loop: dict[str, Any]) -> list[int]:
+    """The buses that shed most come first: they have most to get wrong."""
+    total: Counter[int] = Counter()
+    for outage in loop["outages"]:
+        total.update({entry["bus"]: entry["agents_mw"] for entry in outage.get("sheds", ())})
+    return sorted(buses, key=lambda bus: -total[bus])
+
+
+def _marked(fleet: Fleet, models: dict[int, bytes], report: dict[str, Any]) -> dict[int, bytes]:
+    gate = report["gate"]
+    release = Release.CLEARED if gate["cleared"] else Release.NOT_CLEARED
+    shared = {key: value for key, value in report["headline"].items() if value is not None}
+    own = {
+        entry["bus"]: {"bus_alpha_mae": entry["alpha"]["mae"], "bus_shed_mae_mw": entry["shed_mw"]["mae"]}
+        for entry in report["accuracy"]["buses"]
+    }
+    marked = {}
+    for site, decider in fleet.agents:
+        scores = shared | own.get(site.number, {})
+        card = replace(decider.card, release=release, release_misses=tuple(gate["misses"]), scores=scores)
+        marked[site.number] = with_card(onnx.load_from_string(models[site.number]), card)
+    return marked
+
+
+def _plain(value: Any) -> Any:
+    """Paths as their file names: a report says nothing of the machine that made it."""
+    if isinstance(value, dict):
+        return {key: _plain(part) for key, part in value.items()}
+    if isinstance(value, tuple | list):
+        return [_plain(part) for part in value]
+    return value.name if isinstance(value, Path) else value

@@ -1,0 +1,43 @@
+"""The release gate: the study's thresholds against the report's figures."""
+
+from dataclasses import asdict
+from typing import Any
+
+from gridshed_trainer.evaluation.closed_loop import BRANCHES, UNSEEN
+from gridshed_trainer.evaluation.trials import AGENTS
+from gridshed_trainer.study.settings import Gate
+
+
+def headline(report: dict[str, Any]) -> dict[str, float | None]:
+    """The figures that a gate can name. They are those of the branch outages that split nothing."""
+    groups = report["closed_loop"]["groups"]
+    agents, unseen = (
+        groups.get(name, {}).get("strategies", {}).get(AGENTS, {}) for name in (BRANCHES, UNSEEN)
+    )
+    return {
+        "relieved_pct": agents.get("relieved_pct"),
+        # A collapse leaves no loading to measure, and must not pass for a low one.
+        "worst_loading_pct": None if agents.get("unsolved") else agents.get("worst_loading_pct"),
+        "shed_ratio": agents.get("shed_ratio"),
+        "needless_shed_pct": agents.get("needless_shed_pct"),
+        "unseen_needless_shed_pct": unseen.get("needless_shed_pct"),
+        "quiet_sheds": report["quiet"]["sheds"],
+        "alpha_error_pct": report["alpha_error_pct"],
+        "shed_mae_mw": report["shed_mae_mw"],
+    }
+
+
+def check_gate(gate: Gate, figures: dict[str, float | None]) -> dict[str, Any]:
+    """A stated threshold whose figure could not be measured is missed."""
+    checks, misses = [], []
+    for key, threshold in asdict(gate).items():
+        if threshold is None:
+            continue
+        figure, _, side = key.rpartition("_")
+        value = figures[figure]
+        passed = value is not None and (value >= threshold if side == "min" else value <= threshold)
+        checks.append({"key": key, "threshold": threshold, "value": value, "passed": passed})
+        if not passed:
+            found = "could not be measured" if value is None else f"is {value:.4g}"
+            misses.append(f"{figure} {found}, and gate.{key} is {threshold:g}")
+    return {"cleared": not misses, "checks": checks, "misses": misses}

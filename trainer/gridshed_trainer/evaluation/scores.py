@@ -1,0 +1,96 @@
+"""From trials to the figures of the report. A figure with no case to rest on is None."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gridshed_trainer.evaluation.trials import AGENTS, NO_ACTION, OPTIMUM, Trial
+from gridshed_trainer.grid.case import Case
+
+NEEDLESS_MW = 0.5
+# An outage is covered if the agents relieve this share of its overloading samples.
+_COVERED_PCT = 90.0
+_SMALLEST_SHED_MW = 0.05
+
+
+def percent(flags: Sequence[bool]) -> float | None:
+    return 100 * int(sum(flags)) / len(flags) if flags else None
+
+
+def overloading(trials: Sequence[Trial]) -> list[Trial]:
+    return [trial for trial in trials if not trial.results[NO_ACTION].secure]
+
+
+def strategy_scores(trials: Sequence[Trial], strategy: str) -> dict[str, float | None]:
+    """The ratios take in every sample that has an optimum, so needless sheds count against them too."""
+    after = [trial.results[strategy] for trial in overloading(trials)]
+    needless = [trial.results[strategy].shed_mw for trial in trials if trial.harmless]
+    comparable = [trial.results for trial in trials if trial.results[OPTIMUM].solved]
+    # Acting on a secure grid can overload it, so the worst line is taken over every sample.
+    solved = [trial.results[strategy] for trial in trials if trial.results[strategy].solved]
+
+    def ratio(field: str) -> float | None:
+        ours, best = (sum(getattr(r[name], field) for r in comparable) for name in (strategy, OPTIMUM))
+        return float(ours / best) if best > 1e-3 else None
+
+    return {
+        "relieved_pct": percent([result.secure for result in after]),
+        "worst_loading_pct": 100 * max(result.loading for result in solved) if solved else None,
+        "unsolved": len(trials) - len(solved),
+        "made_insecure": sum(t.results[NO_ACTION].secure and not t.results[strategy].secure for t in trials),
+        "mean_shed_mw": float(np.mean([result.shed_mw for result in after])) if after else None,
+        "shed_ratio": ratio("shed_mw"),
+        "cost_ratio": ratio("cost_per_hour"),
+        "needless_shed_pct": percent([shed > NEEDLESS_MW for shed in needless]),
+        "largest_needless_shed_mw": max(needless, default=None),
+    }
+
+
+def group_scores(trials: Sequence[Trial], drawn: int, strategies: Sequence[str]) -> dict[str, Any]:
+    return {
+        "outages": len({trial.contingency for trial in trials}),
+        "samples": len(trials),
+        "collapsed": drawn - len(trials),
+        "overloading": len(overloading(trials)),
+        "harmless": sum(trial.harmless for trial in trials),
+        "mean_lost_load_mw": float(np.mean([trial.lost_load_mw for trial in trials])) if trials else None,
+        "alarm_pct": percent([trial.alarms > 0 for trial in trials]),
+        "strategies": {strategy: strategy_scores(trials, strategy) for strategy in strategies},
+    }
+
+
+def outage_scores(case: Case, trials: Sequence[Trial], drawn: int) -> dict[str, Any]:
+    """For the trials of one outage."""
+    scores: dict[str, Any] = {"samples": len(trials), "collapsed": drawn - len(trials)}
+    if not trials:
+        return scores | {"uncovered": "the grid collapses before any agent can act"}
+    agents, stressed = strategy_scores(trials, AGENTS), overloading(trials)
+    for key, strategy in (("before", NO_ACTION), ("after", AGENTS)):
+        worst = [100 * trial.results[strategy].loading for trial in trials if trial.results[strategy].solved]
+        scores[f"loading_{key}_pct"] = np.percentile(worst, (0, 50, 100)).round(2).tolist() if worst else None
+    sheds = np.mean([[t.shed_by_bus[name] for name in (AGENTS, OPTIMUM)] for t in stressed or trials], axis=0)
+    scores["sheds"] = [
+        {"bus": int(bus), "agents_mw": round(float(ours), 2), "optimum_mw": round(float(best), 2)}
+        for bus, ours, best in zip(case.buses.number, *sheds, strict=True)
+        if max(ours, best) >= _SMALLEST_SHED_MW
+    ]
+    return scores | {
+        "overloading": len(stressed),
+        "harmless": sum(trial.harmless for trial in trials),
+        "lost_load_mw": float(np.mean([trial.lost_load_mw for trial in trials])),
+        "relieved_pct": agents["relieved_pct"],
+        "needless_shed_pct": agents["needless_shed_pct"],
+        "uncovered": _why_uncovered(stressed),
+    }
+
+
+def _why_uncovered(stressed: Sequence[Trial]) -> str | None:
+    failed = [trial for trial in stressed if not trial.results[AGENTS].secure]
+    if 100 * len(failed) <= (100 - _COVERED_PCT) * len(stressed):
+        return None
+    if 2 * sum(not trial.results[OPTIMUM].solved for trial in failed) >= len(failed):
+        return "reserves and sheddable load cannot relieve it, even with central control"
+    if 2 * sum(trial.results[AGENTS].cost_per_hour == 0 for trial in failed) >= len(failed):
+        return "from local data, no agent tells it from a harmless outage"
+    return "local data does not give the size of the overload closely enough"

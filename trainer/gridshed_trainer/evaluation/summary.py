@@ -1,0 +1,58 @@
+"""The report in a few lines of text."""
+
+from typing import Any
+
+_COLUMNS = (
+    ("relieved %", "relieved_pct", ".1f"),
+    ("worst line %", "worst_loading_pct", ".1f"),
+    ("shed MW", "mean_shed_mw", ".1f"),
+    ("× optimum", "shed_ratio", ".2f"),
+    ("needless %", "needless_shed_pct", ".2f"),
+)
+_NAMED_OUTAGES = 12
+
+
+def describe_closed_loop(loop: dict[str, Any]) -> list[str]:
+    lines = []
+    for name, group in loop["groups"].items():
+        lines += [
+            "",
+            f"{name.replace('_', ' ')}: {group['samples']} fresh samples, {group['overloading']} overloading, "
+            f"{group['harmless']} harmless; {group['collapsed']} more collapse",
+            " " * 22 + "".join(f"{title:>14}" for title, _, _ in _COLUMNS),
+        ]
+        for strategy, scores in group["strategies"].items():
+            cells = "".join(f"{_figure(scores[key], spec):>14}" for _, key, spec in _COLUMNS)
+            lines.append(f"  {strategy.replace('_', ' ').replace('pct', '%'):<20}{cells}")
+    if uncovered := [outage for outage in loop["outages"] if outage["uncovered"]]:
+        lines += [
+            "",
+            "not covered:",
+            *(f"  {o['name']}: {o['uncovered']}" for o in uncovered[:_NAMED_OUTAGES]),
+        ]
+        if len(uncovered) > _NAMED_OUTAGES:
+            lines.append(f"  and {len(uncovered) - _NAMED_OUTAGES} more, which the report names")
+    return lines
+
+
+def describe_report(report: dict[str, Any]) -> list[str]:
+    gate, quiet = report["gate"], report["quiet"]
+    lines = [
+        f"α error {_figure(report['alpha_error_pct'], '.2f')}%, shed error "
+        f"{_figure(report['shed_mae_mw'], '.3f')} MW, on {report['accuracy']['test_samples']} test samples",
+        *describe_closed_loop(report["closed_loop"]),
+        "",
+    ]
+    if quiet["frames"]:
+        lines.append(
+            f"{quiet['sheds']} sheds in {quiet['hours']:g} quiet hours at {len(quiet['buses'])} buses"
+        )
+    if not gate["checks"]:
+        return [*lines, "cleared without a check: the study states no `gate`"]
+    if gate["cleared"]:
+        return [*lines, f"cleared: all {len(gate['checks'])} thresholds of the gate are met"]
+    return [*lines, "NOT CLEARED", *(f"  {miss}" for miss in gate["misses"])]
+
+
+def _figure(value: float | None, spec: str) -> str:
+    return "-" if value is None else format(value, spec)

@@ -1,0 +1,111 @@
+"""Turns a trained network into a model file: adds the guard, calibrates it, and checks the result."""
+
+import math
+import time
+from dataclasses import astuple, replace
+
+import numpy as np
+
+from gridshed_agent.core.card import ModelCard, SelfTest, Signal
+from gridshed_agent.core.decision import Network
+from gridshed_agent.core.features import features
+from gridshed_agent.core.rule import ReserveOffer, ShedOffer, shed_at
+from gridshed_agent.core.signals import PD, PG, Floats
+from gridshed_agent.errors import JobError
+from gridshed_agent.model import open_graph
+from gridshed_trainer.data.meters import Site
+from gridshed_trainer.data.samples import Catalogue
+from gridshed_trainer.data.sampling import stream
+from gridshed_trainer.grid.network import Network as Grid
+from gridshed_trainer.learning.graph import build_graph
+from gridshed_trainer.learning.guard import fit_guard
+from gridshed_trainer.learning.lesson import View, price_scale
+from gridshed_trainer.learning.network import Layers, forward, price_z, scaled, to_price
+from gridshed_trainer.learning.scaling import Scaling
+from gridshed_trainer.models import with_card
+from gridshed_trainer.ols.offers import offers
+from gridshed_trainer.study.study import Study
+
+# The guard passes every held-out sample that needs action, with this much to spare.
+_NOVELTY_ROOM = 1.3
+_NOVELTY_RANGE = (3.0, 8.0)
+# The gate is raised until the bus sheds more than this in no more than this share of held-out calm samples.
+_NEEDLESS_MW = 0.5
+_NEEDLESS_SHARE = 0.001
+_GATE_RANGE = (0.5, 0.9)
+_CHECKED_SAMPLES = 64
+_SELF_TESTS = 3
+
+
+def site_offers(study: Study, site: Site) -> tuple[ReserveOffer[float] | None, ShedOffer[float] | None]:
+    reserve, shed = offers(Grid(study.case, study.dispatch), study.prices)
+    own_reserve = ReserveOffer(*(float(values[site.index]) for values in astuple(reserve)))
+    own_shed = ShedOffer(*(float(values[site.index]) for values in astuple(shed)))
+    return own_reserve if PG in site.signals else None, own_shed if own_shed.share else None
+
+
+def export(study: Study, view: View, samples: Catalogue, scaling: Scaling, layers: Layers) -> bytes:
+    site, buses, settings = view.site, study.case.buses, study.settings
+    guard = fit_guard(view, samples, stream(settings.seed, "guard", site.number))
+    graph = build_graph(scaling, layers, price_scale(study), guard)
+    network, _ = open_graph(graph.SerializeToString())
+
+    # Samples that need action come first, so the checks see the network at work.
+    checked = np.resize(np.argsort(~(samples.acts & view.seen), kind="stable"), _CHECKED_SAMPLES)
+    outputs = _check_export(view, checked, network, scaling, layers, price_scale(study))
+    before = view.pre[samples.train & samples.outage]
+    ranges = np.array((view.trigger, before.min(axis=0), before.max(axis=0), before.mean(axis=0))).T
+    reserve, shed = site_offers(study, site)
+    card = ModelCard(
+        study=study.name,
+        bus=site.number,
+        signals=tuple(
+            Signal(name, *figures, far_bus=far)  # type: ignore[misc]
+            for name, figures, far in zip(site.signals, ranges.tolist(), site.far_bus, strict=True)
+        ),
+        reserve=reserve,
+        shed=shed,
+        gate_min=_GATE_RANGE[0],
+        novelty_max=_NOVELTY_RANGE[0],
+        self_tests=tuple(
+            SelfTest(*(tuple(values.tolist()) for values in (view.pre[row], view.post[row], outputs[:, i])))
+            for i, row in enumerate(checked[:_SELF_TESTS])
+        ),
+        nominal_hz=settings.frequency_hz,
+        base_kv=float(buses.base_kv[site.index]),
+        shunt_mw=float(buses.gs_mw[site.index]),
+        shunt_mvar=float(buses.bs_mvar[site.index]),
+        valid_until=math.floor(time.time() + 3600 * settings.valid_hours) if settings.valid_hours else None,
+    )
+    return with_card(graph, _calibrated(card, network, view, samples))
+
+
+def _check_export(
+    view: View, rows: Floats, network: Network, scaling: Scaling, layers: Layers, scale: float
+) -> Floats:
+    inputs = features(view.pre[rows], view.post[rows])
+    outputs = np.array(network(inputs), dtype=np.float64)
+    trained = forward(layers, scaled(Scaling(*map(np.float32, scaling)), *np.hsplit(inputs, 2)))
+    prices = scale * np.asarray(to_price(price_z(trained))).T
+    if not np.allclose(outputs[:2], prices, rtol=5e-3, atol=2e-2):
+        raise JobError(f"bus {view.site.number}: onnxruntime does not give the trained network's prices")
+    return outputs
+
+
+def _calibrated(card: ModelCard, network: Network, view: View, samples: Catalogue) -> ModelCard:
+    held_out = samples.validation & view.seen
+    if not held_out.any():
+        return card
+    post = view.post[held_out]
+    _, alpha_shed, gate, novelty = np.array(network(features(view.pre[held_out], post)), dtype=np.float64)
+    # A sampled pair has too few samples for a pattern of its own.
+    wanted = (samples.acts & ~samples.sampled_pair)[held_out] & (gate >= card.gate_min)
+    novelty_max = float(np.clip(_NOVELTY_ROOM * novelty[wanted].max(initial=0), *_NOVELTY_RANGE))
+    gate_min = card.gate_min
+    if card.shed:
+        sheds = shed_at(card.shed, alpha_shed, post[:, view.site.signals.index(PD)]) > _NEEDLESS_MW
+        needless = np.sort(gate[samples.calm[held_out] & sheds & (novelty <= novelty_max)])[::-1]
+        allowed = int(_NEEDLESS_SHARE * np.sum(samples.validation & samples.calm))
+        if len(needless) > allowed:
+            gate_min = float(np.clip(needless[allowed] + 1e-6, *_GATE_RANGE))
+    return replace(card, gate_min=gate_min, novelty_max=novelty_max)

@@ -1,0 +1,178 @@
+"""The constraint loss: tunes all networks at once on what their actions, taken together, do to the grid.
+
+Each network still reads only its own bus. But the loss sees the sum, so a bus that knows much about a line
+learns to make up for the buses that know little, and each outage gets just the margin that it needs.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import optax
+
+from gridshed_trainer.data.samples import Catalogue
+from gridshed_trainer.learning.alone import BATCH
+from gridshed_trainer.learning.lesson import Lesson
+from gridshed_trainer.learning.losses import Loss, cvar, sample_losses
+from gridshed_trainer.learning.network import Layers, forward, price_z, scaled, to_price
+from gridshed_trainer.learning.optimiser import BANK_ROWS, draws_from, noise_bank, optimiser
+from gridshed_trainer.learning.response import Response
+from gridshed_trainer.learning.runtime import jax, jnp
+
+_PEAK_RATE = 1e-3
+_TEAM_SIZE = 12
+
+# The weights of the loss, whose unit is the mean cost of the optimal shed.
+_PER_STRESS = 60.0
+_STRESS_SOFTNESS = 0.002
+_PER_NEEDLESS_SHED = 1.0
+_NEEDLESS_MW = 0.25
+_PER_LABEL_ERROR = 2.0
+
+
+class Terms(NamedTuple):
+    """The closed-form rule and the optimal action, for each sample and site."""
+
+    a1: Any  # [site]
+    a2: Any
+    b2: Any
+    reserve_low: Any  # [sample, site]
+    reserve_high: Any
+    shed_high: Any
+    reserve_mw: Any
+    shed_mw: Any
+
+
+@dataclass(frozen=True)
+class Stakes:
+    loss: Loss
+    penalty: float
+    price_scale: float
+    mean_shed_cost: float
+
+
+@dataclass
+class _Team:
+    """Networks of one width, stacked."""
+
+    members: list[int]
+    lessons: Lesson
+    layers: Layers
+    state: Any
+
+
+def fit_together(
+    lessons: list[Lesson],
+    networks: Sequence[Layers],
+    samples: Catalogue,
+    terms: Terms,
+    response: Response,
+    stakes: Stakes,
+    steps: int,
+    rng: np.random.Generator,
+    pool: Executor,
+    on_step: Callable[[], None],
+) -> list[Layers]:
+    """Empties `lessons`, so that they are never in memory twice."""
+    teams = _form_teams(lessons, networks)
+    order = np.argsort([member for team in teams for member in team.members])
+    edges = np.cumsum([len(team.members) for team in teams])[:-1]
+    truth = jax.tree.map(jnp.asarray, (terms, response, samples.acts, samples.calm))
+    training = np.flatnonzero(samples.train)
+    for step in range(steps):
+        rows, offset = rng.choice(training, BATCH), int(rng.integers(BANK_ROWS))
+        inputs, *rest = zip(*pool.map(partial(_run, rows=rows, offset=offset), teams), strict=True)
+        outputs, triggered, price = (np.concatenate(part)[order] for part in rest)
+        slope = np.asarray(_slope(stakes, outputs, triggered, price, rows, truth))
+        slopes = np.split(slope[np.argsort(order)], edges)
+        list(pool.map(partial(_learn, steps=steps, step=step), teams, inputs, slopes))
+        on_step()
+    tuned = [
+        [(np.asarray(weights[i]), np.asarray(biases[i])) for weights, biases in team.layers]
+        for team in teams
+        for i in range(len(team.members))
+    ]
+    return [tuned[i] for i in order]
+
+
+def _form_teams(lessons: list[Lesson], networks: Sequence[Layers]) -> list[_Team]:
+    waiting = dict(enumerate(lessons))
+    lessons.clear()
+    teams = []
+    while waiting:
+        width = max(lesson.pre.shape[1] for lesson in waiting.values())
+        members = [i for i, lesson in waiting.items() if lesson.pre.shape[1] == width][:_TEAM_SIZE]
+        stacked, layers = jax.tree.map(
+            lambda *parts: jnp.asarray(np.stack(parts)), *((waiting.pop(i), networks[i]) for i in members)
+        )
+        teams.append(_Team(members, stacked, layers, jax.vmap(optimiser(_PEAK_RATE, 1, 0).init)(layers)))
+    return teams
+
+
+def _run(team: _Team, rows: Any, offset: int) -> Any:
+    return _outputs(
+        team.layers,
+        team.lessons,
+        noise_bank(team.lessons.pre.shape[2]),
+        rows,
+        offset + 997 * np.array(team.members),
+    )
+
+
+def _learn(team: _Team, inputs: Any, slope: Any, steps: int, step: int) -> None:
+    team.layers, team.state = _update(team.layers, team.state, inputs, slope, steps, step)
+
+
+@jax.jit
+def _outputs(layers: Layers, lessons: Lesson, bank: Any, rows: Any, offsets: Any) -> Any:
+    def one_site(arguments: Any) -> Any:
+        layers, senses, pre, step, offset = arguments
+        pre, step = senses.instruments.measure(pre, step, draws_from(bank, offset, BATCH))
+        inputs = scaled(senses.scaling, pre, step)
+        return inputs, forward(layers, inputs), (jnp.abs(step) > senses.trigger).any(axis=-1)
+
+    sites = (layers, lessons.senses, lessons.pre[:, rows], lessons.step[:, rows], offsets)
+    return *jax.lax.map(one_site, sites), lessons.price[:, rows]
+
+
+@jax.jit
+def _update(layers: Layers, state: Any, inputs: Any, slope: Any, steps: int, step: int) -> Any:
+    def one_site(arguments: Any) -> Any:
+        layers, state, inputs, slope = arguments
+        gradient = jax.grad(lambda layers: jnp.vdot(forward(layers, inputs), slope))(layers)
+        updates, state = optimiser(_PEAK_RATE, steps, step).update(gradient, state, layers)
+        return optax.apply_updates(layers, updates), state
+
+    return jax.lax.map(one_site, (layers, state, inputs, slope))
+
+
+def _joint_loss(stakes: Stakes, outputs: Any, triggered: Any, price: Any, rows: Any, truth: Any) -> Any:
+    """`outputs`, `triggered` and `price` are [site, sample, …]."""
+    terms, response, acts, calm = truth
+    acts, calm, outage = acts[rows], calm[rows], response.outage[rows]
+    alpha, alpha_shed = (stakes.price_scale * to_price(price_z(outputs))).T
+    # The gate is open or shut, as in the agent, and has the slope of a sigmoid.
+    soft = jax.nn.sigmoid(outputs[..., 2].T)
+    acting = triggered.T * (soft + jax.lax.stop_gradient((soft >= 0.5) - soft))
+    reserve = acting * jnp.clip(alpha / (2 * terms.a1), terms.reserve_low[rows], terms.reserve_high[rows])
+    shed = acting * jnp.clip((alpha_shed - terms.b2) / (2 * terms.a2), 0, terms.shed_high[rows])
+
+    stress = (
+        response.stress[rows]
+        + jnp.einsum("nls,ns->nl", response.by_reserve[outage], reserve - terms.reserve_mw[rows])
+        + jnp.einsum("nls,ns->nl", response.by_shed[outage], shed - terms.shed_mw[rows])
+    )
+    excess = _STRESS_SOFTNESS * jax.nn.softplus((stress - 1) / _STRESS_SOFTNESS).sum(axis=1)
+    cost = ((terms.a2 * shed + terms.b2) * shed).sum(axis=1) / stakes.mean_shed_cost
+    needless = calm * jnp.log1p(shed.sum(axis=1) / _NEEDLESS_MW)
+    label_error = (triggered * sample_losses(stakes.loss, outputs, price, acts, calm)).mean(axis=0)
+    return (
+        stakes.penalty * _PER_STRESS * cvar(excess * ~calm, stakes.loss.cvar) * stakes.loss.cvar
+        + (cost + _PER_NEEDLESS_SHED * needless + _PER_LABEL_ERROR * label_error).mean()
+    )
+
+
+_slope = jax.jit(jax.grad(_joint_loss, argnums=1), static_argnums=0)

@@ -1,0 +1,53 @@
+"""The output folder's models: `bus_<id>.onnx`, and `training.json`, which lists them."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import onnx
+
+from gridshed_agent.core.card import METADATA_KEY, ModelCard
+from gridshed_agent.files.atomic import write_atomically
+from gridshed_agent.model import read_model_bytes
+from gridshed_trainer.stored import read_json, write_json
+
+TRAINING = "training.json"
+REPORT_JSON = "report.json"
+REPORT_HTML = "report.html"
+
+
+def model_path(out: Path, bus: int) -> Path:
+    return out / f"bus_{bus}.onnx"
+
+
+def read_training(out: Path) -> dict[str, Any]:
+    return read_json(out / TRAINING, "run `train` first")
+
+
+def read_models(out: Path) -> dict[int, bytes]:
+    return {
+        entry["bus"]: read_model_bytes(model_path(out, entry["bus"])) for entry in read_training(out)["buses"]
+    }
+
+
+def write_models(out: Path, models: Mapping[int, bytes]) -> None:
+    for bus, content in models.items():
+        write_atomically(model_path(out, bus), content)
+
+
+def replace_models(out: Path, models: Mapping[int, bytes], training: dict[str, Any]) -> None:
+    """An earlier run's reports go, and its models of other buses: they would pass for this run's."""
+    earlier = [entry["bus"] for entry in read_training(out)["buses"]] if (out / TRAINING).exists() else []
+    for stale in (
+        out / REPORT_JSON,
+        out / REPORT_HTML,
+        *(model_path(out, b) for b in earlier if b not in models),
+    ):
+        stale.unlink(missing_ok=True)
+    write_models(out, models)
+    write_json(out / TRAINING, training, indent=1)
+
+
+def with_card(model: onnx.ModelProto, card: ModelCard) -> bytes:
+    onnx.helper.set_model_props(model, {METADATA_KEY: card.to_json()})
+    return model.SerializeToString(deterministic=True)

@@ -1,0 +1,36 @@
+"""The trainer's JSON files. Each carries a format version."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from gridshed_agent.errors import InputError
+from gridshed_agent.files.atomic import write_atomically
+
+FORMAT_VERSION = 1
+
+
+def write_json(path: Path, content: dict[str, Any], indent: int | None = None) -> None:
+    text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=indent, allow_nan=False)
+    write_atomically(path, text.encode() + b"\n")
+
+
+def read_json(path: Path, remedy: str) -> dict[str, Any]:
+    """`remedy` tells the user how to get a sound file."""
+    try:
+        content: dict[str, Any] = json.loads(path.read_bytes())
+        version = content["format_version"]
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror}); {remedy}", path) from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"is damaged; {remedy}", path) from None
+    if version != FORMAT_VERSION:
+        raise InputError(f"has format version {version!r} and this release reads {FORMAT_VERSION}", path)
+    return content
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make this folder: {error.strerror}", path) from None

@@ -1,0 +1,169 @@
+"""The keys of a study file, with their defaults. docs/studies.md describes each."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+
+from gridshed_agent.files.settings import Range, SettingError
+from gridshed_trainer.ols.problem import Formulation
+
+Positive = Annotated[float, Range(above=0)]
+Share = Annotated[float, Range(min=0, max=1)]
+Small = Annotated[float, Range(min=0, max=0.2)]
+AtLeastZero = Annotated[float, Range(min=0)]
+Row = Annotated[int, Range(min=1)]
+Count = Annotated[int, Range(min=1, max=10_000_000)]
+CountOrZero = Annotated[int, Range(min=0, max=10_000_000)]
+
+
+@dataclass(frozen=True)
+class DispatchMargins:
+    line: Positive = 0.95
+    voltage_margin_pu: Small = 0.01
+
+
+@dataclass(frozen=True)
+class LimitSettings:
+    line: Positive = 1.0
+    voltage_pu: tuple[Positive, Positive] = (0.9, 1.1)
+    margin: Annotated[float, Range(min=0, max=0.5)] = 0.02
+
+    def __post_init__(self) -> None:
+        if not self.voltage_pu[0] < self.voltage_pu[1] <= 2:
+            raise SettingError("voltage_pu", "must be [low, high] in per unit, such as [0.9, 1.1]")
+
+
+@dataclass(frozen=True)
+class LoadSettings:
+    scale: tuple[Positive, Positive] = (0.95, 1.05)
+    largest: Count | None = None
+
+    def __post_init__(self) -> None:
+        if not self.scale[0] <= self.scale[1] <= 10:
+            raise SettingError("scale", "must be [low, high] as factors, such as [0.95, 1.05]")
+
+
+@dataclass(frozen=True)
+class CostSettings:
+    reserve_share: Annotated[float, Range(above=0, max=1)] = 0.05
+    reserve_price: Positive = 30.0
+    shed_share: Share = 0.5
+    shed_price: Positive = 35.0
+    shed_price_full: Positive = 100.0
+
+    def __post_init__(self) -> None:
+        if self.shed_price_full <= self.shed_price:
+            raise SettingError("shed_price_full", f"must be above shed_price ({self.shed_price:g})")
+        if self.shed_price < self.reserve_price:
+            raise SettingError(
+                "shed_price", f"must be at least reserve_price ({self.reserve_price:g}), so reserves go first"
+            )
+
+
+@dataclass(frozen=True)
+class ContingencyEntry:
+    """One outage (`branches`, `generators`) or one set of them (`all`, `top`, `pairs`)."""
+
+    branches: tuple[Row, ...] = ()
+    generators: tuple[Row, ...] = ()
+    all: Literal["branches", "generators"] | None = None
+    top: Count | None = None
+    pairs: Count | None = None
+    screen: Literal["none", "overloading", "harmless"] = "none"
+    samples: Count | None = None
+
+    def __post_init__(self) -> None:
+        if sum(map(bool, (self.branches or self.generators, self.all, self.top, self.pairs))) != 1:
+            raise ValueError("give exactly one of: branches and generators, all, top, pairs")
+        if self.screen != "none" and not self.pairs:
+            raise SettingError("screen", "applies only to pairs")
+        for key, rows in (("branches", self.branches), ("generators", self.generators)):
+            if len(set(rows)) < len(rows):
+                raise SettingError(key, "lists a row twice")
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Standard deviations. The first four are drawn for each snapshot, the rest once for a sample."""
+
+    power_share: Small = 0.001
+    power_mva: AtLeastZero = 0.05
+    voltage_pu: Small = 0.0002
+    frequency_hz: Small = 0.002
+    gain: Small = 0.002
+    load_drift: Small = 0.001
+    frequency_drift_hz: Small = 0.005
+
+
+NO_NOISE = Noise(0, 0, 0, 0, 0, 0, 0)
+
+
+@dataclass(frozen=True)
+class MostVarying:
+    most_varying: Count
+
+
+@dataclass(frozen=True)
+class Training:
+    buses: Literal["all"] | tuple[int, ...] | MostVarying = "all"
+    hidden: tuple[Annotated[int, Range(min=1, max=1024)], ...] = (64, 48, 32)
+    epochs: Annotated[int, Range(min=1, max=100_000)] = 60
+    loss: Literal["absolute", "squared", "threshold", "constraint"] = "constraint"
+    threshold: Positive = 2.0
+    cvar: Annotated[float, Range(above=0, max=1)] = 1.0
+    penalty: Positive = 1.0
+    test_share: Annotated[float, Range(min=0.05, max=0.5)] = 0.3
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.hidden) <= 8:
+            raise SettingError("hidden", "must list the widths of 1 to 8 layers")
+        if self.buses == ():
+            raise SettingError("buses", "lists no bus")
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    samples: Count = 20
+    unseen_pairs: CountOrZero = 200
+    quiet_hours: Annotated[float, Range(min=0, max=1000)] = 0.05
+    quiet_buses: Count = 10
+    seed: Annotated[int, Range(min=0)] = 0
+
+
+@dataclass(frozen=True)
+class Gate:
+    """A threshold that is not stated is not checked."""
+
+    relieved_pct_min: Annotated[float, Range(min=0, max=100)] | None = None
+    worst_loading_pct_max: Positive | None = None
+    shed_ratio_max: Positive | None = None
+    needless_shed_pct_max: Annotated[float, Range(min=0, max=100)] | None = None
+    unseen_needless_shed_pct_max: Annotated[float, Range(min=0, max=100)] | None = None
+    quiet_sheds_max: CountOrZero | None = None
+    alpha_error_pct_max: AtLeastZero | None = None
+    shed_mae_mw_max: AtLeastZero | None = None
+
+
+@dataclass(frozen=True)
+class StudySettings:
+    case: str
+    name: str = ""
+    formulation: Formulation = "deployable"
+    dispatch: Literal["optimal", "case"] | DispatchMargins = "optimal"
+    frequency_hz: Annotated[float, Range(min=10, max=400)] = 60.0
+    limits: LimitSettings = field(default_factory=LimitSettings)
+    loads: LoadSettings = field(default_factory=LoadSettings)
+    costs: CostSettings = field(default_factory=CostSettings)
+    contingencies: tuple[ContingencyEntry, ...] = (ContingencyEntry(all="branches"),)
+    samples: Count = 2000
+    no_action_share: Annotated[float, Range(min=0, max=10)] = 0.1
+    noise: Literal["none"] | Noise = field(default_factory=Noise)
+    audit_share: Share = 0.002
+    seed: Annotated[int, Range(min=0)] = 0
+    training: Training = field(default_factory=Training)
+    evaluation: Evaluation = field(default_factory=Evaluation)
+    gate: Gate = field(default_factory=Gate)
+    valid_hours: Positive | None = None
+
+    def __post_init__(self) -> None:
+        if not self.contingencies:
+            raise SettingError("contingencies", "lists nothing; leave the key out for every single branch")

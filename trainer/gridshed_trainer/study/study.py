@@ -1,0 +1,114 @@
+"""A study file read together with its case: the grid, its limits and prices, and its operating point."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from gridshed_agent.errors import InputError
+from gridshed_agent.files.settings import line_of, load_settings
+from gridshed_trainer.grid.case import Case, Contingency
+from gridshed_trainer.grid.network import Network
+from gridshed_trainer.grid.powerflow import PowerFlow
+from gridshed_trainer.grid.readers import load_case
+from gridshed_trainer.grid.state import CollapseError, Dispatch, State
+from gridshed_trainer.ols.dispatch import DispatchError, case_dispatch, optimal_dispatch
+from gridshed_trainer.ols.problem import Limits, Prices
+from gridshed_trainer.ols.solver import Solver
+from gridshed_trainer.study.settings import NO_NOISE, DispatchMargins, Noise, StudySettings
+
+
+@dataclass(frozen=True)
+class Study:
+    """Holds no file handle and no solver, so it can be sent to a worker on another machine."""
+
+    path: Path
+    settings: StudySettings
+    case: Case
+    prices: Prices
+    dispatch: Dispatch
+    nominal: State  # the intact grid at nominal load
+
+    @property
+    def name(self) -> str:
+        return self.settings.name or self.path.stem
+
+    @property
+    def noise(self) -> Noise:
+        return self.settings.noise if isinstance(self.settings.noise, Noise) else NO_NOISE
+
+    @cached_property
+    def limits(self) -> Limits:
+        limits = self.settings.limits
+        return Limits(self.case.branches.rate_mva * limits.line, *limits.voltage_pu)
+
+    def power_flow(self, contingency: Contingency | None = None) -> PowerFlow:
+        network = Network(self.case, self.dispatch, contingency or Contingency())
+        return PowerFlow(network, self.settings.frequency_hz)
+
+    def solver(self, network: Network, margin: float | None = None) -> Solver:
+        """With the study's margin, unless one is given."""
+        margin = self.settings.limits.margin if margin is None else margin
+        return Solver(network, self.prices, self.limits, self.settings.formulation, margin)
+
+    def error(self, cause: str, *keys: str | int) -> InputError:
+        return study_error(self.path, cause, *keys)
+
+
+def study_error(path: Path, cause: str, *keys: str | int) -> InputError:
+    """An error at a key of the study file."""
+    dotted = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in keys).lstrip(".")
+    return InputError(f"{dotted}: {cause}", path, line_of(path, *keys))
+
+
+def load_study(path: Path) -> Study:
+    """Read the study and its case, and dispatch the grid."""
+    settings = load_settings(path, StudySettings)
+    try:
+        case = load_case(settings.case, path.parent)
+    except InputError as error:
+        raise error if error.file else study_error(path, error.cause, "case") from None
+    for index, entry in enumerate(settings.contingencies):
+        if cause := outage_fault(case, Contingency(entry.branches, entry.generators)):
+            raise study_error(path, cause, "contingencies", index)
+    dispatch = _dispatch(path, settings, case)
+    try:
+        flow = PowerFlow(Network(case, dispatch), settings.frequency_hz)
+        nominal = flow.solve(case.buses.pd_mw, case.buses.qd_mvar)
+    except CollapseError as error:
+        raise study_error(path, f"the intact grid has no power flow: {error}", "case") from None
+    return Study(path, settings, case, _prices(settings, case), dispatch, nominal)
+
+
+def outage_fault(case: Case, contingency: Contingency) -> str | None:
+    """Why the case cannot lose these elements, if it cannot."""
+    for kind, rows, in_service in (
+        ("branch", contingency.branches, case.branches.in_service),
+        ("generator", contingency.generators, case.generators.in_service),
+    ):
+        for row in rows:
+            if not 1 <= row <= len(in_service):
+                return f"there is no {kind} {row}: the rows of {case.name} run from 1 to {len(in_service)}"
+            if not in_service[row - 1]:
+                return f"{kind} {row} is already out of service in {case.name}"
+    return None
+
+
+def _dispatch(path: Path, settings: StudySettings, case: Case) -> Dispatch:
+    if settings.dispatch == "case":
+        return case_dispatch(case)
+    margins = settings.dispatch if isinstance(settings.dispatch, DispatchMargins) else DispatchMargins()
+    try:
+        return optimal_dispatch(case, margins.line, margins.voltage_margin_pu)
+    except DispatchError as error:
+        ease = (
+            f"Ease dispatch.line (now {margins.line:g}) and dispatch.voltage_margin_pu "
+            f"(now {margins.voltage_margin_pu:g}), or set"
+        )
+        advice = f"{'Set' if case.generators.cost is None else ease} `dispatch: case` to take the file's own"
+        raise study_error(path, f"{error}. {advice}", "dispatch") from None
+
+
+def _prices(settings: StudySettings, case: Case) -> Prices:
+    return Prices(*(np.full(len(case.buses), getattr(settings.costs, key.name)) for key in fields(Prices)))
