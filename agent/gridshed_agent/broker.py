@@ -69,6 +69,7 @@ class BrokerLink:
     def stop(self) -> None:
         """Sends what is queued, then leaves without the last will. A dead broker is not waited for."""
         self._on_link = lambda _: None
+        self._client.on_log = None  # paho reports its own closing as an error
         self._client.disconnect()
         closing = threading.Thread(target=self._client.loop_stop, daemon=True)
         closing.start()
