@@ -4,13 +4,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal
 
-from gridshed_agent.config.modbus import ModbusTcpSettings
-from gridshed_agent.config.mqtt import MqttSettings
+from gridshed_agent.config.devices import AnySource as AnySource
 from gridshed_agent.config.network import Broker, MetricsEndpoint
 from gridshed_agent.core.timing import Timing
 from gridshed_agent.files.settings import Range, SettingError
 
-AnySource = MqttSettings | ModbusTcpSettings
 Mode = Literal["active", "advisory"]
 
 
