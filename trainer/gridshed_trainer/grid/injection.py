@@ -19,8 +19,10 @@ def powers(y: Admittances, va: Floats, vm: Floats) -> tuple[Phasors, Phasors, Ph
 
     S = conj(own)·V_near² + C, with the cross term C = conj(mutual)·V_near·V_far·e^(j(θ_near − θ_far)).
     """
-    voltage = vm * (np.cos(va) + 1j * np.sin(va))
-    at_bus = np.conj(y.shunt) * vm**2
+    voltage, at_bus = np.empty_like(y.shunt), np.empty_like(y.shunt)
+    for bus in range(len(vm)):
+        voltage[bus] = complex(vm[bus] * np.cos(va[bus]), vm[bus] * np.sin(va[bus]))
+        at_bus[bus] = np.conj(y.shunt[bus]) * vm[bus] ** 2
     at_end, cross = np.empty_like(y.own), np.empty_like(y.own)
     for end in range(len(y.near)):
         near = y.near[end]

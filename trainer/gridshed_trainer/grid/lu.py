@@ -8,6 +8,8 @@ import numpy as np
 from gridshed_agent.core.signals import Floats
 from gridshed_trainer.grid.pattern import Pattern
 
+_LEAST_PIVOT_RATIO = 1e-14
+
 
 class Lu(Protocol):
     def factor(self, values: Floats, *, keep_pivots: bool = False) -> bool:
@@ -38,9 +40,10 @@ class Klu:
     def factor(self, values: Floats, *, keep_pivots: bool = False) -> bool:
         try:
             (self._klu.refactor if keep_pivots else self._klu.factor)(values)
+            regular = self._klu.rcond() > _LEAST_PIVOT_RATIO
         except self._singular:
-            return keep_pivots and self.factor(values)
-        return True
+            regular = False
+        return regular or (keep_pivots and self.factor(values))
 
     def solve(self, rows: Floats, *, transposed: bool = False) -> Floats:
         solved: Floats = self._klu.tsolve_(rows) if transposed else self._klu.solve_(rows)

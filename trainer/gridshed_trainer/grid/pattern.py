@@ -32,11 +32,9 @@ def block_pattern(y: Admittances, size: int, *, upper: bool = False) -> Pattern:
 
 @lru_cache(maxsize=8)
 def _pattern(buses: int, near: bytes, far: bytes, size: int, upper: bool) -> Pattern:
-    def first_index(ends: bytes) -> Indices:
-        return size * np.concatenate([np.arange(buses), np.frombuffer(ends, np.int64)])[:, None, None]
-
+    top, left = (size * np.append(np.arange(buses), np.frombuffer(ends, np.int64)) for ends in (near, far))
     within, order = np.arange(size), size * buses
-    rows, columns = np.broadcast_arrays(first_index(near) + within[:, None], first_index(far) + within)
+    rows, columns = np.broadcast_arrays(top[:, None, None] + within[:, None], left[:, None, None] + within)
     kept = (rows <= columns) | (not upper)
     keys, places = np.unique((columns * order + rows)[kept], return_inverse=True)
     slots = np.full(rows.shape, -1, np.int64)

@@ -68,7 +68,7 @@ class PowerFlow:
         if not len(network.references):
             raise CollapseError("no generation is left")
         units = self._dispatched if schedule_mw is None else self._units(schedule_mw * network.energised)
-        load = (pd_mw + 1j * qd_mvar) * (network.energised / network.case.base_mva)
+        load = np.asarray((pd_mw + 1j * qd_mvar) * (network.energised / network.case.base_mva), np.complex128)
         for tactic in _TACTICS[start is None :]:
             at = self._start(start, tactic)
             if self._converge(units, load, at, tactic):

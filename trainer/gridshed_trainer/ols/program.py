@@ -101,7 +101,7 @@ class Formulator:
         if not live.all():
             lower[:, ~live] = upper[:, ~live] = self.start(post).x[:, ~live]
             rate = rate * live[network.admittances.near]
-        injection = (pg_mw - post.pd_mw - 1j * post.qd_mvar) / base
+        injection = np.asarray((pg_mw - post.pd_mw - 1j * post.qd_mvar) / base, np.complex128)
         return Program(
             network.admittances,
             live,

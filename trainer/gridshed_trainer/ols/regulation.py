@@ -16,10 +16,12 @@ from gridshed_trainer.grid.case import Indices
 from gridshed_trainer.grid.compiled import kernel
 from gridshed_trainer.ols.program import QG, VM, Point, Program
 
-FENCED = 2  # moves after which a unit is fenced
+# A move after a whole solve counts 2, and one after a single Newton step, which may be a passing error, 1.
+FENCED = 4
+_MOST_MOVES = 12  # only rounding can send a fenced unit to and fro, and then either piece will do
 _ROUNDS = 30
 _CROSSED = 1e-7  # per unit
-_AT_CORNER = 1e-5
+_AT_CORNER = 1e-8
 _DESCENT = 1e-6  # the least multiplier that is worth a move
 
 
@@ -67,25 +69,26 @@ def next_piece(program: Program, units: Regulation, point: Point, bus: int) -> i
         if not program.lower[VM, bus] <= units.vset[bus] <= program.upper[VM, bus]:
             return piece
         side, beyond = piece, piece * (point.x[VM, bus] - units.vset[bus])
-        gain = -piece * point.bound_price[QG, bus]
+        fence, gain = piece * point.bound_price[VM, bus], -piece * point.bound_price[QG, bus]
     else:
         above, below = point.x[QG, bus] - program.upper[QG, bus], program.lower[QG, bus] - point.x[QG, bus]
         side, beyond = (1, above) if above > below else (-1, below)
-        gain = -side * point.bound_price[VM, bus]
-    fenced = units.moves[bus] >= FENCED
-    crosses = (beyond > -_AT_CORNER and gain > _DESCENT) if fenced else beyond > _CROSSED
-    return side - piece if crosses else piece
+        fence, gain = side * point.bound_price[QG, bus], -side * point.bound_price[VM, bus]
+    if units.moves[bus] < FENCED:
+        return side - piece if beyond > _CROSSED else piece
+    at_corner = beyond > -_AT_CORNER and beyond + fence > 0
+    return side - piece if at_corner and gain > _DESCENT and units.moves[bus] < _MOST_MOVES else piece
 
 
 @kernel
-def move_units(program: Program, units: Regulation, point: Point) -> int:
+def move_units(program: Program, units: Regulation, point: Point, count: int) -> int:
     """Returns how many moved."""
     moved = 0
-    for bus in np.flatnonzero(units.holds):
-        piece = next_piece(program, units, point, bus)
+    for bus in range(len(units.holds)):
+        piece = next_piece(program, units, point, bus) if units.holds[bus] else 0
         if piece != units.piece[bus]:
             units.piece[bus] = piece
-            units.moves[bus] += 1
+            units.moves[bus] += count
             moved += 1
     return moved
 
@@ -101,7 +104,7 @@ def settle(
     """Solve and move units in turn until none moves. None if a solve fails or the units never rest."""
     for _ in range(_ROUNDS):
         point = solve(on_pieces(program, units), start)
-        if point is None or not move_units(program, units, point):
+        if point is None or not move_units(program, units, point, 2):
             return point
         start = point
     return None

@@ -1,22 +1,29 @@
 """AC optimal load shedding for the samples of one contingency."""
 
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from gridshed_agent.core.signals import Flags, Floats
 from gridshed_trainer.grid.case import Indices
-from gridshed_trainer.grid.injection import powers
 from gridshed_trainer.grid.network import Network
 from gridshed_trainer.grid.powerflow import PowerFlow
 from gridshed_trainer.grid.state import CollapseError, State
+from gridshed_trainer.ols.interior import solve_interior
 from gridshed_trainer.ols.ipopt import solve_ipopt
-from gridshed_trainer.ols.problem import Formulation, Limits, Method, Prices, Solution
-from gridshed_trainer.ols.program import PRICE_UNIT, RESERVE, SHED, VA, VM, Formulator, Point, Program
-from gridshed_trainer.ols.regulation import Regulation, regulation_for, settle
-from gridshed_trainer.ols.security import flow_mva, out_of_band, overloaded
+from gridshed_trainer.ols.kkt import KktSystem
+from gridshed_trainer.ols.newton import solve_newton
+from gridshed_trainer.ols.outcome import broken_limit, infeasible, is_optimal, secure, solution
+from gridshed_trainer.ols.problem import Formulation, Limits, Prices, Solution
+from gridshed_trainer.ols.program import Formulator, Point, Program
+from gridshed_trainer.ols.regulation import Regulation, on_pieces, regulation_for, settle
+from gridshed_trainer.ols.security import out_of_band, overloaded
 
-_BROKEN = 1e-6  # per unit past a limit
+
+class _Start(NamedTuple):
+    point: Point
+    piece: Indices  # of each unit's voltage control
 
 
 class Solver:
@@ -35,34 +42,79 @@ class Solver:
     ) -> None:
         self.network, self.limits = network, limits
         self._formulator = Formulator(network, prices, limits, formulation, margin, voltage_margin_pu)
-        self._holds = network.regulated & (formulation == "deployable")
+        self._deployable = formulation == "deployable"
+        self._holds = network.regulated & self._deployable
 
     def solve(self, pre: State, post: State) -> Solution:
-        return self.solve_ipopt(pre, post)
+        """By the fast path, and by Ipopt if that gives no result that passes the KKT check."""
+        live = self._insecure_islands(post)
+        if not live.any():
+            return secure(post)
+        program = self._formulator.program(pre, post, live)
+        found = self._from_anchor(program) or self._by_interior(program, self._no_action(post))
+        if found is None:
+            return self.solve_ipopt(pre, post)
+        return solution(program, found.point, post, self.network.case.base_mva, "newton")
 
     def solve_ipopt(self, pre: State, post: State, warm: bool = False) -> Solution:
         """On Ipopt alone: from the state after the event, or if `warm` from the solution at nominal load."""
         live = self._insecure_islands(post)
         if not live.any():
-            return _secure(post)
+            return secure(post)
         program = self._formulator.program(pre, post, live)
-        anchor = self._anchor if warm else None
-        start, piece = anchor or (self._formulator.start(post), post.q_limit.astype(np.int64))
-        point = settle(solve_ipopt, program, self._regulation(program, piece), start)
-        return self._solution(program, post, point, "ipopt")
+        start = (self._anchor if warm else None) or self._no_action(post)
+        units = self._regulation(program, start.piece)
+        point = settle(solve_ipopt, program, units, start.point)
+        if point is None or not (
+            broken_limit(program, point) or is_optimal(on_pieces(program, units), point)
+        ):
+            return infeasible(post, "the solver did not converge", "ipopt")
+        return solution(program, point, post, self.network.case.base_mva, "ipopt")
+
+    def _from_anchor(self, program: Program) -> _Start | None:
+        if self._anchor is None:
+            return None
+        units = self._regulation(program, self._anchor.piece)
+        return self._by_newton(program, units, self._anchor.point) or self._by_interior(program, self._anchor)
+
+    def _by_newton(self, program: Program, units: Regulation, start: Point) -> _Start | None:
+        # With V and q free of cost, a wrong guess of the active set leaves nothing to bound a step.
+        point = solve_newton(self._system, program, units, start) if self._deployable else None
+        return None if point is None else _Start(point, units.piece)
+
+    def _by_interior(self, program: Program, start: _Start) -> _Start | None:
+        """An optimum, or the point that shows that there is none."""
+        units = self._regulation(program, start.piece)
+        point = settle(partial(solve_interior, self._system), program, units, start.point)
+        if point is None:
+            return None
+        found, settled = _Start(point, units.piece.copy()), on_pieces(program, units)
+        if broken_limit(program, point):
+            return found
+        return self._by_newton(program, units, point) or (found if is_optimal(settled, point) else None)
 
     @cached_property
-    def _anchor(self) -> tuple[Point, Indices] | None:
+    def _system(self) -> KktSystem:
+        return KktSystem(self.network.admittances)
+
+    @cached_property
+    def _anchor(self) -> _Start | None:
+        """The optimum at nominal load, also where that state is secure. None if there is none."""
         network, buses = self.network, self.network.case.buses
         try:
             pre = PowerFlow(Network(network.case, network.dispatch)).solve(buses.pd_mw, buses.qd_mvar)
             post = PowerFlow(network).solve(buses.pd_mw, buses.qd_mvar, start=pre)
         except CollapseError:
             return None
-        program = self._formulator.program(pre, post, network.energised)
-        units = self._regulation(program, post.q_limit.astype(np.int64))
-        point = settle(solve_ipopt, program, units, self._formulator.start(post))
-        return None if point is None else (point, units.piece)
+        live = self._insecure_islands(post)
+        if not live.any():
+            live = network.island == np.bincount(network.island[network.energised]).argmax()
+        program = self._formulator.program(pre, post, live)
+        found = self._by_interior(program, self._no_action(post))
+        return None if found is None or broken_limit(program, found.point) else found
+
+    def _no_action(self, post: State) -> _Start:
+        return _Start(self._formulator.start(post), post.q_limit.astype(np.int64))
 
     def _regulation(self, program: Program, piece: Indices) -> Regulation:
         return regulation_for(program, self._holds, self.network.vset_pu, piece)
@@ -74,46 +126,3 @@ class Solver:
         insecure[network.island[out_of_band(post, self.limits)]] = True
         insecure[network.island[network.case.branches.from_bus[overloaded(post, self.limits)]]] = True
         return insecure[network.island]
-
-    def _solution(self, program: Program, post: State, point: Point | None, method: Method) -> Solution:
-        if point is None:
-            return _infeasible(post, "the solver found no point within the limits", method)
-        base, x, live = self.network.case.base_mva, point.x, program.live
-        flow = np.abs(powers(program.y, x[VA], x[VM])[1])
-        if cause := _broken_limit(program, x, flow):
-            return _infeasible(post, cause, method)
-        x = np.minimum(np.maximum(x, program.lower), program.upper)
-        alpha, beta = point.price * (PRICE_UNIT * live)
-        return Solution(
-            status="optimal",
-            cost_per_hour=float(((program.curvature * x / 2 + program.slope) * x).sum()) * PRICE_UNIT * base,
-            reserve_mw=x[RESERVE] * base,
-            shed_mw=x[SHED] * base,
-            alpha=alpha,
-            alpha_shed=alpha + program.mvar_per_mw * beta,
-            vm_pu=x[VM] * post.energised,
-            flow_mva=flow.reshape(2, -1).max(axis=0) * base,
-            method=method,
-        )
-
-
-def _broken_limit(program: Program, x: Floats, flow: Floats) -> str:
-    outside = np.maximum(program.lower - x, x - program.upper).max(axis=1) > _BROKEN
-    if outside[RESERVE]:
-        return "reserves and sheddable load cannot balance an island"
-    if ((program.rate > 0) & (flow > program.rate + _BROKEN)).any():
-        return "reserves and sheddable load cannot relieve an overloaded branch"
-    if outside.any():
-        return "reserves and sheddable load cannot bring a voltage within its limits"
-    return ""
-
-
-def _secure(post: State) -> Solution:
-    reserve, shed, alpha, alpha_shed = np.zeros((4, len(post.vm_pu)))
-    return Solution("secure", 0.0, reserve, shed, alpha, alpha_shed, post.vm_pu, flow_mva(post))
-
-
-def _infeasible(post: State, cause: str, method: Method) -> Solution:
-    reserve, shed, alpha, alpha_shed, vm = np.full((5, len(post.vm_pu)), np.nan)
-    flow = np.full(len(post.from_mva), np.nan)
-    return Solution("infeasible", np.nan, reserve, shed, alpha, alpha_shed, vm, flow, cause, method)

@@ -1,0 +1,69 @@
+"""The active-set Newton method: a few steps from the solution of a neighbouring sample."""
+
+import numpy as np
+
+from gridshed_agent.core.signals import Floats
+from gridshed_trainer.grid.compiled import kernel
+from gridshed_trainer.ols.kkt import BOUND_WEIGHT, FLOW_WEIGHT, KktSystem, Terms
+from gridshed_trainer.ols.lagrangian import Residuals, kkt_error, residuals
+from gridshed_trainer.ols.program import RESERVE, SHED, VM, Point, Program
+from gridshed_trainer.ols.regulation import Regulation, move_units, piece_bounds
+
+_TOLERANCE = 1e-8
+_STEPS = 25
+_REUSE_BELOW = 1e-3  # with the same active set and an error this small, the last factors do as well as new
+_LARGEST_STEP, _LARGEST_PRICE = 1.0, 1e5  # past these, the active set is hopelessly wrong
+_STIFFNESS = 1e4  # stands in for the curvature of V and q, which have none, when a price meets a distance
+
+
+def solve_newton(system: KktSystem, program: Program, units: Regulation, start: Point) -> Point | None:
+    """A local minimum that passes the KKT check, or None. Leaves `units` on their last pieces."""
+    point = start.copy()
+    weight, shift = (Terms(np.zeros_like(point.x), np.zeros_like(point.flow_price)) for _ in range(2))
+    last_error = np.inf
+    for step in range(_STEPS):
+        at, error, changes = _choose_active(program, units, point, weight, shift, step > 0)
+        if step and error < _TOLERANCE:
+            return point if system.is_convex() else None
+        if changes or not error < min(_REUSE_BELOW, last_error / 10):
+            system.factor(program, point, at, weight, 0.0)
+        last_error = error
+        if not _advance(point, weight, shift, *system.step(program, at, shift)):
+            return None
+    return None
+
+
+@kernel
+def _choose_active(
+    program: Program, units: Regulation, point: Point, weight: Terms, shift: Terms, stepped: bool
+) -> tuple[Residuals, float, int]:
+    """A limit is active if it is broken or its multiplier pushes. Returns the KKT error and what changed."""
+    changes = moved = move_units(program, units, point, 1) if stepped else 0
+    lower, upper = piece_bounds(program, units)
+    at = residuals(program, point)
+    for row in range(5):
+        for bus in range(len(program.live)):
+            value, price = point.x[row, bus], point.bound_price[row, bus]
+            low, high = lower[row, bus], upper[row, bus]
+            # For r and s, clipping this is the closed-form rule.
+            wanted = value + price / (program.curvature[row, bus] if row in (RESERVE, SHED) else _STIFFNESS)
+            active = low == high or not low <= wanted <= high
+            changes += active != (weight.bound[row, bus] > 0)
+            weight.bound[row, bus] = BOUND_WEIGHT * active
+            shift.bound[row, bus] = BOUND_WEIGHT * (value - min(max(wanted, low), high)) if active else -price
+    for end in range(len(at.excess)):
+        price = point.flow_price[end]
+        active = program.rate[end] > 0 and price + at.excess[end] > 0
+        changes += active != (weight.flow[end] > 0)
+        weight.flow[end] = FLOW_WEIGHT * active
+        shift.flow[end] = FLOW_WEIGHT * at.excess[end] if active else -price
+    return at, np.inf if moved else kkt_error(point, lower, upper, at), changes
+
+
+@kernel
+def _advance(point: Point, weight: Terms, shift: Terms, x: Floats, price: Floats, excess: Floats) -> bool:
+    point.x[:] += x
+    point.price[:] += price
+    point.bound_price[:] += shift.bound + weight.bound * x
+    point.flow_price[:] += shift.flow + weight.flow * excess
+    return bool(np.abs(x[: VM + 1]).max() < _LARGEST_STEP and np.abs(point.price).max() < _LARGEST_PRICE)
