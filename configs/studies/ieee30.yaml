@@ -1,0 +1,1 @@
+../../trainer/gridshed_trainer/testbed/ieee30.yaml

@@ -1,0 +1,90 @@
+"""`demo`: the whole chain, from a grid case to setpoints that relieve an overload."""
+
+import argparse
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gridshed_agent.errors import InputError, JobError
+from gridshed_agent.files.atomic import write_atomically
+from gridshed_trainer import testbed
+from gridshed_trainer.commands.arguments import open_study, rows
+from gridshed_trainer.testbed.processes import Interrupt, python_module, run_to_end
+
+if TYPE_CHECKING:
+    from gridshed_trainer.commands.arguments import Commands
+    from gridshed_trainer.testbed.outcome import Outcome
+
+STUDY = Path(testbed.__file__).with_name("ieee30.yaml")
+
+
+def register(commands: "Commands") -> None:
+    text = "train IEEE 30, start its agents, trip a line and watch them relieve the overload"
+    parser = commands.add_parser("demo", help=text, description=text)
+    add = parser.add_argument
+    add("--out", type=Path, metavar="DIR", help="keep the models, configs and logs here")
+    add("--models", type=Path, metavar="DIR", help="use these models instead of training")
+    add("--picture", type=Path, metavar="FILE.svg", help="draw the result")
+    add("--study", type=Path, default=STUDY, metavar="FILE", help="instead of the built-in study")
+    add("--branches", type=rows, default=(2,), metavar="ROWS", help="the branches to trip; default: 2")
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from gridshed_trainer.testbed.outcome import describe
+    from gridshed_trainer.testbed.picture import draw
+
+    _check_paths(arguments.out, arguments.picture)
+    with Interrupt() as interrupt, ExitStack() as stack:
+        folder = arguments.out or stack.enter_context(tempfile.TemporaryDirectory(prefix="gridshed-demo-"))
+        outcome = _play(arguments, Path(folder), interrupt)
+    print("", *describe(outcome), "", sep="\n", flush=True)
+    if arguments.picture:
+        write_atomically(arguments.picture, draw(outcome).encode())
+    if not outcome.final.secure:
+        raise JobError(f"the overload was not relieved: {outcome.final}")
+    print("The overload was relieved.")
+    return 0
+
+
+def _check_paths(out: Path | None, picture: Path | None) -> None:
+    """Before the training, so that a slip costs no minute."""
+    if out and out.exists() and not out.is_dir():
+        raise InputError("--out must name a folder", out)
+    if picture and (picture.suffix.lower() != ".svg" or picture.is_dir()):
+        raise InputError("--picture must name a file that ends in .svg", picture)
+    if picture and not picture.parent.is_dir() and picture.parent != out:
+        raise InputError("the folder for --picture does not exist", picture)
+
+
+def _play(arguments: argparse.Namespace, folder: Path, interrupt: Interrupt) -> "Outcome":
+    from gridshed_trainer.grid.case import Contingency
+    from gridshed_trainer.study.study import outage_fault
+    from gridshed_trainer.testbed.agents import find_models
+    from gridshed_trainer.testbed.demo import optimum, run_live
+    from gridshed_trainer.testbed.plant import Plant
+
+    print(f"Reading {arguments.study.name} and dispatching its grid.", flush=True)
+    study, outage = open_study(arguments.study), Contingency(arguments.branches)
+    if cause := outage_fault(study.case, outage):
+        raise InputError(cause, study.path)
+    plant = Plant(study, outage)
+    optimum_mw = optimum(plant)
+    interrupt.check()
+    source = arguments.models or _train(study.path, folder / "models", interrupt)
+    models = find_models(source, plant)
+    for model in models.values():
+        if not model.cleared:
+            raise InputError("not cleared by its study's gate, so no agent acts on it", model.path)
+    return run_live(plant, models, optimum_mw, folder / "agents", interrupt)
+
+
+def _train(study: Path, out: Path, interrupt: Interrupt) -> Path:
+    """In a process of its own, which stops at once on an interrupt and gives its memory back."""
+    print("Simulating outages, and training one model for each bus.", flush=True)
+    command = python_module("gridshed_trainer", "build", study.absolute(), "--out", out.absolute())
+    if status := run_to_end(command, interrupt):
+        raise JobError(f"the training ended with status {status}")
+    print(flush=True)
+    return out

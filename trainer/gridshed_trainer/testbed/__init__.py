@@ -1,0 +1,1 @@
+"""Simulated substations on real sockets, and the demo that runs on them."""
