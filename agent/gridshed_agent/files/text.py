@@ -50,7 +50,12 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 
 def read_text(path: Path, max_bytes: int = 64 * MIB) -> str:
     """The file's text, without a byte-order mark and with every line ending as a line feed."""
-    text = _decode(read_bytes(path, max_bytes), path)
+    return decode_text(read_bytes(path, max_bytes), path)
+
+
+def decode_text(content: bytes, path: Path) -> str:
+    """As `read_text`, for content that has been read already."""
+    text = _decode(content, path)
     text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip(_DOS_END_OF_FILE)
     if control := _CONTROL.search(text):
         cause = f"not a text file: it holds the control character {ord(control[0]):#04x}"
