@@ -3,6 +3,7 @@
 import argparse
 import math
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -37,6 +38,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     summary = 'decide each line {"pre": {signal: value}, "post": {...}} of standard input'
     command("decide", summary, "--model", "a model file, bus_<id>.onnx")
+    summary = "put a recording through the agent's logic, and print each change of the setpoint"
+    replay = command("replay", summary, "--model", "a model file, bus_<id>.onnx")
+    replay.add_argument("recording", type=Path, help="CSV or XLSX: `ts`, and a column for each signal")
+    replay.add_argument("--config", type=Path, metavar="FILE", help="take timing, limit and feeders from it")
     return parser
 
 
@@ -53,6 +58,8 @@ def _seconds(text: str) -> float:
 def _dispatch(arguments: argparse.Namespace) -> int:
     """Each command imports only what it needs, so that it starts sooner."""
     if arguments.command == "run":
+        # Until the agent is up. The default would end the process on a reload that comes early.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
         from gridshed_agent.commands.run import run
 
         return run(arguments.config)
@@ -61,6 +68,10 @@ def _dispatch(arguments: argparse.Namespace) -> int:
             from gridshed_agent.commands.check import check
 
             return check(arguments.config, arguments.wait)
+        if arguments.command == "replay":
+            from gridshed_agent.commands.replay import replay
+
+            return replay(arguments.model, arguments.recording, arguments.config)
         from gridshed_agent.commands.decide import decide
 
         return decide(arguments.model)

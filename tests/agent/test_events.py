@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from gridshed_agent.core.controller import DOUBT_ALARM_S, Controller, Memory
 from gridshed_agent.core.decision import Reason
+from gridshed_agent.core.feeders import SiteLimits
 from gridshed_agent.core.latch import Setpoint
 from gridshed_agent.core.phases import TRANSITIONS, Phase
 from gridshed_agent.core.readings import Freshness, Readings
@@ -164,7 +165,7 @@ def test_reserve_alone_is_latched():
 
 
 def test_the_site_limit_holds():
-    assert armed(max_shed_mw=4).play(1, stepped(p=20)).shed_mw == 4
+    assert armed(limits=SiteLimits(max_shed_mw=4)).play(1, stepped(p=20)).shed_mw == 4
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,22 @@
 """The whole config file."""
 
+import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal
 
 from gridshed_agent.config.devices import AnySource as AnySource
 from gridshed_agent.config.network import Broker, MetricsEndpoint
+from gridshed_agent.core.feeders import Feeder, SiteLimits
+from gridshed_agent.core.restoration import RestorePlan
 from gridshed_agent.core.timing import Timing
 from gridshed_agent.files.settings import Range, SettingError
 
 Mode = Literal["active", "advisory"]
+
+# Together they bound the work of choosing feeders.
+_MOST_FEEDERS = 200
+_FEEDER_MW = (0.001, 500.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,10 +29,16 @@ class AgentConfig:
     metrics: MetricsEndpoint | None = field(default_factory=MetricsEndpoint)
     commands: bool = False
     max_shed_mw: Annotated[float, Range(min=0)] | None = None
+    feeders: tuple[Feeder, ...] = ()
+    feeder_tolerance_mw: Annotated[float, Range(min=0, max=_FEEDER_MW[1])] = 0.0
+    restore: RestorePlan = field(default_factory=RestorePlan)
+    model_key: Path | None = None
+    max_records_mb: Annotated[float, Range(min=0)] = 50.0
     valid_for_s: Annotated[float, Range(min=2, max=3600)] = 5.0  # longer than the second between repeats
     timing: Timing = field(default_factory=Timing)
 
     def __post_init__(self) -> None:
+        _check_feeders(self.feeders)
         if not self.sources:
             raise SettingError("sources", "list at least one source")
         names = self.source_names
@@ -38,10 +51,27 @@ class AgentConfig:
                 if (first := suppliers.setdefault(signal, name)) != name:
                     raise SettingError(f"{place}.signals.{signal}", f"already supplied by {first}")
             try:
-                source.check_timing(self.timing)
+                source.check_fit(self.timing, self.sources[:index])
             except SettingError as error:
                 raise SettingError(f"{place}.{error.key}", error.cause) from None
 
     @property
+    def limits(self) -> SiteLimits:
+        limit_mw = math.inf if self.max_shed_mw is None else self.max_shed_mw
+        return SiteLimits(limit_mw, self.feeders, self.feeder_tolerance_mw)
+
+    @property
     def source_names(self) -> list[str]:
         return [source.name or f"{source.type}_{place}" for place, source in enumerate(self.sources, 1)]
+
+
+def _check_feeders(feeders: tuple[Feeder, ...]) -> None:
+    if len(feeders) > _MOST_FEEDERS:
+        raise SettingError("feeders", f"at most {_MOST_FEEDERS} can be listed, found {len(feeders)}")
+    least_mw, most_mw = _FEEDER_MW
+    for index, feeder in enumerate(feeders):
+        if not feeder.name.strip() or feeder.name in (other.name for other in feeders[:index]):
+            raise SettingError(f"feeders[{index}].name", "each feeder needs a name of its own")
+        if not least_mw <= feeder.size_mw <= most_mw:
+            cause = f"must be from {least_mw:g} to {most_mw:g} MW, found {feeder.size_mw:g}"
+            raise SettingError(f"feeders[{index}].size_mw", cause)

@@ -1,6 +1,6 @@
 """A config and its model, checked against each other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from gridshed_agent.config.agent import AgentConfig, AnySource
@@ -8,7 +8,8 @@ from gridshed_agent.core.card import ModelCard, Release
 from gridshed_agent.core.readings import Freshness
 from gridshed_agent.errors import InputError
 from gridshed_agent.files.settings import line_of, load_settings
-from gridshed_agent.model import Model, load_model
+from gridshed_agent.model import Model, parse_model, read_model_bytes
+from gridshed_agent.signature import verify
 
 
 @dataclass(frozen=True)
@@ -21,10 +22,24 @@ class Wiring:
 
 
 @dataclass(frozen=True)
+class ModelFile:
+    """A model that a config accepts, and the bytes that it came from."""
+
+    path: Path
+    model: Model
+    content: bytes = field(repr=False)
+    signature: bytes | None
+
+
+@dataclass(frozen=True)
 class Site:
     config: AgentConfig
-    model: Model
+    file: ModelFile
     wiring: tuple[Wiring, ...]
+
+    @property
+    def model(self) -> Model:
+        return self.file.model
 
     def freshness(self) -> dict[str, Freshness]:
         """In the model's order. Where several sources may carry a signal, the strictest age holds."""
@@ -39,15 +54,27 @@ class Site:
 
 def load_site(path: Path) -> Site:
     config = load_settings(path, AgentConfig)
-    model = load_model(config.model)
+    return site_with(path, config, open_model(config, config.model))
+
+
+def open_model(config: AgentConfig, path: Path, known: ModelFile | None = None) -> ModelFile:
+    """The signature comes first, so that an unsigned file is never parsed. `known` is not parsed again."""
+    content = read_model_bytes(path)
+    signature = verify(content, path, config.model_key) if config.model_key else None
+    model = known.model if known and content == known.content else parse_model(content, path)
     if config.mode == "active":
-        _require_cleared(model.card, config.model)
+        _require_cleared(model.card, path)
+    return ModelFile(path, model, content, signature)
+
+
+def site_with(path: Path, config: AgentConfig, file: ModelFile) -> Site:
+    model = file.model
     wiring = _wire(config, model.card)
     supplied = {signal for wire in wiring for signal in wire.signals}
     if absent := [signal for signal in model.card.signal_names if signal not in supplied]:
         cause = f"sources: none supplies {', '.join(absent)}, which {config.model.name} needs"
         raise InputError(cause, path, line_of(path, "sources"))
-    return Site(config, model, wiring)
+    return Site(config, file, wiring)
 
 
 def _require_cleared(card: ModelCard, path: Path) -> None:

@@ -33,6 +33,11 @@ class Baseline:
         """Whether the signals have been steady for long enough to trust `pre`."""
         return bool(self._old)
 
+    def use(self, decider: Decider) -> None:
+        """Another model of the same signals. What has been learnt stays."""
+        self._decider = decider
+        self._centre(self.pre)
+
     def restart(self, now_s: float, snapshot: Floats) -> None:
         self._young.clear()
         self._old.clear()
@@ -66,6 +71,7 @@ class Baseline:
     def _open_block(self, now_s: float) -> None:
         self._sum = np.zeros(len(self._decider.names))
         self._count = 0
+        self.block_opened_s = now_s
         self._block_end_s = now_s + self._timing.pre_s / _BLOCKS_IN_PRE
 
     def _close_block(self, now_s: float) -> None:

@@ -1,20 +1,23 @@
 """The event logic: snapshots and times in, events and a latched setpoint out."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gridshed_agent.core.baseline import Baseline
 from gridshed_agent.core.decision import Decider, Decision, Reason
-from gridshed_agent.core.latch import Setpoint, add_decision
+from gridshed_agent.core.feeders import SiteLimits
+from gridshed_agent.core.latch import Setpoint, add_decision, keep_share
 from gridshed_agent.core.phases import IN_EVENT, TRANSITIONS, Cause, Phase
+from gridshed_agent.core.restoration import Outage, Progress, Restoration, RestorePlan
 from gridshed_agent.core.signals import Floats
 from gridshed_agent.core.timing import Timing
 from gridshed_agent.core.window import Window
 
 # An event that could not be decided stays an alarm for this long, unless it is reset.
 DOUBT_ALARM_S = 900.0
+UNSETTLED = "unsettled"
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,10 @@ class Event:
     pre: Floats
     post: Floats
     decision: Decision
+    held: Setpoint  # in force before this event
     setpoint: Setpoint  # in force after this event
+    swinging: bool = False  # the window was not flat
+    unsettled: bool = False  # and no fit explained it, so the reason is `unfamiliar`
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,8 @@ class Memory:
     setpoint: Setpoint = Setpoint()  # noqa: RUF009 (frozen)
     events: int = 0
     blocked: bool = False
+    outage: Outage | None = None
+    restoration_stopped: bool = False
 
 
 class Controller:
@@ -44,29 +52,42 @@ class Controller:
         decider: Decider,
         timing: Timing | None = None,
         memory: Memory | None = None,
-        max_shed_mw: float = math.inf,
+        limits: SiteLimits | None = None,
+        plan: RestorePlan | None = None,
     ) -> None:
         memory = memory or Memory()
-        self.decider, self.timing, self._max_shed_mw = decider, timing or Timing(), max_shed_mw
+        self.decider, self.timing, self.limits = decider, timing or Timing(), limits or SiteLimits()
         self.phase = Phase.BLOCKED if memory.blocked else Phase.WAITING
         self.setpoint = memory.setpoint
         self.deadline_s = math.inf
-        self._events = memory.events
+        self.pending: Event | None = None  # decided, and waiting for the end of the guard
+        self.steady_since_s = -math.inf  # when the learning of the state before last began
+        self.restoration = Restoration(
+            plan or RestorePlan(), decider.card.bus, memory.setpoint.latched, memory.restoration_stopped
+        )
+        self._events, self._outage = memory.events, memory.outage
         self._baseline = Baseline(decider, self.timing)
         self._window = Window(decider, math.inf)
-        self._pending: Event | None = None
         self._onset_s = self._sound_s = self._arm_from_s = -math.inf
-        self._bad_data_until: dict[Reason, float] = {}
-        self._doubt_until: dict[Reason, float] = {}
+        self._steady_for_s = 0.0
+        self._bad_data_until: dict[str, float] = {}
+        self._doubt_until: dict[str, float] = {}
         self._armed = False  # whether the phase is ARMED, for the quiet path
 
     @property
     def memory(self) -> Memory:
         """It holds a decision from the start of the guard, so that it can be stored before it is sent."""
-        setpoint = self._pending.setpoint if self._pending else self.setpoint
-        return Memory(setpoint, self._events, self.phase is Phase.BLOCKED)
+        setpoint, outage = self.setpoint, self._outage
+        if self.pending:
+            setpoint, outage = self.pending.setpoint, self._outage_after(self.pending)
+        stopped = self.restoration.progress is Progress.STOPPED
+        return Memory(setpoint, self._events, self.phase is Phase.BLOCKED, outage, stopped)
 
-    def doubts(self, now_s: float) -> set[Reason]:
+    @property
+    def block_opened_s(self) -> float:
+        return self._baseline.block_opened_s
+
+    def doubts(self, now_s: float) -> set[str]:
         """The reasons for alarm: bad data just now, or a recent event that could not be decided."""
         raised = (*self._bad_data_until.items(), *self._doubt_until.items())
         return {reason for reason, until_s in raised if now_s < until_s}
@@ -78,7 +99,10 @@ class Controller:
         `taken_s` says when each value was read; without it, all were read at `now_s`.
         """
         recent = now_s - self._sound_s <= self.timing.dropout_s
-        if self._armed and recent and self._baseline.absorb(now_s, snapshot):
+        quiet = self._armed and recent and self._baseline.absorb(now_s, snapshot)
+        if now_s >= self.restoration.due_s:
+            self._restore_stage(now_s, quiet)
+        if quiet:
             self._sound_s = now_s
             return None
         sound = self._inspect(now_s, snapshot, taken_s)
@@ -89,7 +113,8 @@ class Controller:
         return self._follow_event(now_s, snapshot, taken_s) if self.phase in IN_EVENT else None
 
     def block(self) -> None:
-        """Decide nothing more, and abandon an event in progress. A latched setpoint stays."""
+        """Decide nothing more, and abandon an event or a restoration. A latched setpoint stays."""
+        self.restoration.stop("blocked")
         self._move(Cause.BLOCK)
 
     def arm(self) -> None:
@@ -99,14 +124,37 @@ class Controller:
         """Release the setpoint, abandon an event in progress, and clear the alarm of a past one."""
         self._doubt_until.clear()
         if self.setpoint.latched or self.phase in IN_EVENT:
-            self.setpoint = Setpoint()
-            self._move(Cause.RESET)
-            # The load that comes back is a step too.
-            self._relearn(now_s, self.timing.own_action_s)
+            self._release(now_s, Setpoint())
+
+    def restore(self, now_s: float) -> None:
+        """Release the setpoint in stages, once the hold time is over."""
+        self.restoration.command(now_s)
+
+    def use(self, decider: Decider) -> bool:
+        """Change to another model of the same signals and stay armed; refused during an event."""
+        if self.phase in IN_EVENT:
+            return False
+        self.decider = decider
+        self._baseline.use(decider)
+        return True
+
+    def _restore_stage(self, now_s: float, quiet: bool) -> None:
+        present = self._baseline.pre if quiet else None
+        if (share := self.restoration.stage(now_s, self.decider, self._outage, present)) < 1:
+            self._release(now_s, keep_share(self.setpoint, share))
+
+    def _release(self, now_s: float, setpoint: Setpoint) -> None:
+        self.setpoint = setpoint
+        if not setpoint.latched:
+            self._outage = None
+            self.restoration.end()
+        self._move(Cause.RELEASE)
+        # The load that comes back is a step too.
+        self._relearn(now_s, self.timing.own_action_s)
 
     def _move(self, cause: Cause, deadline_s: float = math.inf) -> None:
         if phase := TRANSITIONS.get((self.phase, cause)):
-            self.phase, self.deadline_s, self._pending = phase, deadline_s, None
+            self.phase, self.deadline_s, self.pending = phase, deadline_s, None
             self._armed = phase is Phase.ARMED
 
     def _relearn(self, now_s: float, wait_s: float) -> None:
@@ -129,9 +177,11 @@ class Controller:
         baseline = self._baseline
         if self.phase is Phase.WAITING or np.isnan(baseline.pre[0]):
             baseline.restart(now_s, snapshot)
+            self.steady_since_s = now_s
             self._move(Cause.DATA)
         elif baseline.absorb(now_s, snapshot):
-            if baseline.ready and now_s >= self._arm_from_s:
+            if baseline.ready and now_s >= max(self._arm_from_s, self.steady_since_s + self._steady_for_s):
+                self._steady_for_s = 0.0
                 self._move(Cause.STEADY)
         elif (onset_s := baseline.onset(now_s, snapshot, taken_s)) is not None:
             if self._armed:
@@ -139,42 +189,72 @@ class Controller:
                 self._move(Cause.STEP, onset_s + self.timing.settle_s)
             else:
                 baseline.restart(now_s, snapshot)
+                self.steady_since_s = now_s
 
     def _follow_event(self, now_s: float, snapshot: Floats, taken_s: Floats | None) -> Event | None:
         """Deadlines count from the onset, not from when they are noticed, so that agents stay in step."""
         if self.phase is Phase.SETTLING and now_s >= self.deadline_s:
             self._window = Window(self.decider, self.deadline_s)
             self._move(Cause.SETTLED, self.deadline_s + self.timing.window_s)
-        if self.phase is Phase.MEASURING:
+        if self.phase is Phase.MEASURING and now_s >= self.deadline_s and self._swings():
+            self._move(Cause.NOT_FLAT, self.deadline_s + self.timing.swing_s)
+        if self.phase in (Phase.MEASURING, Phase.SWINGING):
             if now_s < self.deadline_s:
                 self._window.add(now_s, snapshot, taken_s)
                 return None
             event = self._decide()
-            if event.decision.reason is Reason.NO_EVENT:
+            if event.decision.reason is Reason.NO_EVENT and not event.swinging:
                 self._baseline.restart(now_s, event.post)
                 self._move(Cause.NO_EVENT)
                 return event
             self._move(Cause.DECIDED, self.deadline_s + self.timing.guard_s)
-            self._pending = event
-        if self._pending and now_s >= self.deadline_s:
-            return self._carry_out(now_s, self._pending)
+            self.pending = event
+        if self.pending and now_s >= self.deadline_s:
+            return self._carry_out(now_s, self.pending)
         return None
 
+    def _swings(self) -> bool:
+        if not self.timing.swing_s or not self.decider.plausible(self._window.post()).all():
+            return False
+        return not self._window.is_flat(self._baseline.pre)
+
     def _decide(self) -> Event:
-        pre, post = self._baseline.pre, self._window.post()
-        decision = self.decider.decide(pre, post)
+        pre, post, swinging = self._baseline.pre, self._window.post(), self.phase is Phase.SWINGING
+        held = self.setpoint
         self._events += 1
-        setpoint = self.setpoint
-        if decision.reason is Reason.ACT:
-            card = self.decider.card
-            setpoint = add_decision(setpoint, self._events, decision, (pre, post), card, self._max_shed_mw)
-        return Event(self._events, self._onset_s, pre, post, decision, setpoint)
+        if swinging and self.decider.plausible(post).all():
+            # No agent acts before the end of the first window.
+            settled = self._window.settled(pre, self._onset_s, self.deadline_s - self.timing.swing_s)
+            if settled is None:
+                doubt = Decision(0.0, 0.0, 0.0, 0.0, Reason.UNFAMILIAR)
+                return Event(
+                    self._events, self._onset_s, pre, post, doubt, held, held, swinging, unsettled=True
+                )
+            post = settled
+        decision = self.decider.decide(pre, post)
+        event = Event(self._events, self._onset_s, pre, post, decision, held, held, swinging)
+        if decision.reason is not Reason.ACT:
+            return event
+        raised = add_decision(held, event.id, decision, (pre, post), self.decider.card, self.limits)
+        return replace(event, setpoint=raised)
+
+    def _outage_after(self, event: Event) -> Outage | None:
+        if event.decision.reason is not Reason.ACT:
+            return self._outage
+        pre, post = (dict(zip(self.decider.names, x.tolist(), strict=True)) for x in (event.pre, event.post))
+        return Outage(self._outage.pre if self._outage else pre, post)
 
     def _carry_out(self, now_s: float, event: Event) -> Event:
         reason = event.decision.reason
-        self.setpoint = event.setpoint
-        if reason.is_doubt:
-            self._doubt_until[reason] = now_s + DOUBT_ALARM_S
+        self.setpoint, self._outage = event.setpoint, self._outage_after(event)
+        if reason is Reason.ACT:
+            self.restoration.hold(event.onset_s)
+        elif reason.is_doubt:
+            self._doubt_until[UNSETTLED if event.unsettled else reason] = now_s + DOUBT_ALARM_S
+            if self.restoration.progress is Progress.RUNNING:
+                self.restoration.stop("an event that could not be decided")
         self._move(Cause.GUARD_OVER)
         self._relearn(now_s, self.timing.own_action_s if reason is Reason.ACT else self.timing.action_s)
+        # The crest of a slow swing looks steady for a moment, and must not become the state before.
+        self._steady_for_s = self.timing.swing_s if event.swinging else 0.0
         return event

@@ -1,8 +1,8 @@
 """The phases of an event, and every transition between them.
 
 Invariants:
-- Only ARMED leads to an event, and an event is decided once, on leaving MEASURING.
-- Only the end of GUARDING raises the setpoint, and only a reset lowers the shed.
+- Only ARMED leads to an event, and an event is decided once, on leaving MEASURING or SWINGING.
+- Only the end of GUARDING raises the setpoint, and only a reset or a stage of restoration lowers it.
 - ARMED is reached from a steady state, or from a window that matched the state before.
 - A cause that the table does not list for a phase leaves that phase as it is.
 """
@@ -16,6 +16,7 @@ class Phase(StrEnum):
     ARMED = "armed"
     SETTLING = "settling"
     MEASURING = "measuring"
+    SWINGING = "swinging"  # the window was not flat, and stays open
     GUARDING = "guarding"  # decided; other agents may still be measuring
     RECOVERING = "recovering"  # the agents' actions are moving the grid
     BLOCKED = "blocked"
@@ -27,15 +28,16 @@ class Cause(StrEnum):
     STEADY = "steady"
     STEP = "step"
     SETTLED = "settled"
+    NOT_FLAT = "not_flat"
     NO_EVENT = "no_event"
     DECIDED = "decided"
     GUARD_OVER = "guard_over"
-    RESET = "reset"
+    RELEASE = "release"  # a reset, or a stage of restoration
     BLOCK = "block"
     ARM = "arm"
 
 
-IN_EVENT = frozenset({Phase.SETTLING, Phase.MEASURING, Phase.GUARDING})
+IN_EVENT = frozenset({Phase.SETTLING, Phase.MEASURING, Phase.SWINGING, Phase.GUARDING})
 
 TRANSITIONS: dict[tuple[Phase, Cause], Phase] = {
     (Phase.WAITING, Cause.DATA): Phase.ARMING,
@@ -46,10 +48,12 @@ TRANSITIONS: dict[tuple[Phase, Cause], Phase] = {
     (Phase.SETTLING, Cause.SETTLED): Phase.MEASURING,
     (Phase.MEASURING, Cause.NO_EVENT): Phase.ARMED,
     (Phase.MEASURING, Cause.DECIDED): Phase.GUARDING,
+    (Phase.MEASURING, Cause.NOT_FLAT): Phase.SWINGING,
+    (Phase.SWINGING, Cause.DECIDED): Phase.GUARDING,
     (Phase.GUARDING, Cause.GUARD_OVER): Phase.RECOVERING,
     (Phase.RECOVERING, Cause.STEADY): Phase.ARMED,
     (Phase.RECOVERING, Cause.DROPOUT): Phase.WAITING,
     (Phase.BLOCKED, Cause.ARM): Phase.WAITING,
-    **{(phase, Cause.RESET): Phase.RECOVERING for phase in (Phase.ARMED, *IN_EVENT)},
+    **{(phase, Cause.RELEASE): Phase.RECOVERING for phase in (Phase.ARMED, *IN_EVENT)},
     **{(phase, Cause.BLOCK): Phase.BLOCKED for phase in Phase},
 }

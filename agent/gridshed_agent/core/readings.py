@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridshed_agent.core.card import Signal
+from gridshed_agent.core.frozen import FreezeWatch
 from gridshed_agent.core.signals import Floats
 
 
@@ -23,12 +25,24 @@ class Readings:
         self._on_change = np.array([signal.on_change for signal in signals.values()])
         self._values = np.full(len(signals), np.nan)
         self._taken_s = np.full(len(signals), -np.inf)
+        self._watches: dict[str, FreezeWatch] = {}
+        self.frozen: set[str] = set()
+
+    def watch_for_freezing(self, signals: Iterable[Signal], frozen_s: float) -> None:
+        """From now on, a frozen signal is missing. One that is sent on change may repeat itself."""
+        watched = (signal for signal in signals if frozen_s and not self._on_change[self._index[signal.name]])
+        self._watches = {signal.name: FreezeWatch(signal.trigger, frozen_s) for signal in watched}
 
     def update(self, taken_s: float, values: Mapping[str, float]) -> None:
         """NaN says that the device has no value. Unknown names and older readings are ignored."""
         for name, value in values.items():
             index = self._index.get(name)
             if index is not None and taken_s >= self._taken_s[index]:
+                if (watch := self._watches.get(name)) and watch.is_frozen(taken_s, value):
+                    self.frozen.add(name)
+                    value = np.nan
+                else:
+                    self.frozen.discard(name)
                 self._values[index], self._taken_s[index] = value, taken_s
 
     def longest_pause_s(self, taken_s: float, names: Iterable[str]) -> float:

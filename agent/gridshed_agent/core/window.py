@@ -4,6 +4,7 @@ import numpy as np
 
 from gridshed_agent.core.decision import Decider
 from gridshed_agent.core.signals import Flags, Floats
+from gridshed_agent.core.swings import Trace, is_flat, noise_of, settled_steps
 
 # With more than this share of its readings missing or implausible, a signal is not trusted.
 _BAD_SHARE = 0.25
@@ -16,6 +17,7 @@ class Window:
         self._decider = decider
         self._counted_s = np.full(len(decider.names), np.nextafter(start_s, -np.inf))
         self._snapshots: list[Floats] = []
+        self._times_s: list[Floats] = []
         self._fresh: list[Flags] = []
 
     def add(self, now_s: float, snapshot: Floats, taken_s: Floats | None) -> None:
@@ -23,15 +25,37 @@ class Window:
         self._snapshots.append(snapshot.copy())
         self._fresh.append((taken > self._counted_s) | np.isnan(snapshot))
         self._counted_s = np.maximum(self._counted_s, taken)
+        self._times_s.append(self._counted_s)
 
     def post(self) -> Floats:
         """A signal with no reading is missing; one that is not trusted keeps a bad value, for the reason."""
         if not self._snapshots:
             return np.full(len(self._decider.names), np.nan)
+        values, good, bad = self._sorted()
+        return np.array([_average(row[g], row[b]) for row, g, b in zip(values, good, bad, strict=True)])
+
+    def is_flat(self, pre: Floats) -> bool:
+        """Only for a window whose `post` is plausible, as is `settled`."""
+        traces = self._traces(pre, 0.0)
+        return is_flat(traces, noise_of(self._decider.names, self._decider.trigger, traces))
+
+    def settled(self, pre: Floats, onset_s: float, acted_s: float) -> Floats | None:
+        """The state that a swing decays to, without what other agents did from `acted_s` on."""
+        traces, trigger = self._traces(pre, onset_s), self._decider.trigger
+        noise = noise_of(self._decider.names, trigger, traces)
+        steps = settled_steps(traces, noise, trigger, acted_s - onset_s)
+        return None if steps is None else pre + steps
+
+    def _sorted(self) -> tuple[Floats, Flags, Flags]:
+        """Each [signal, snapshot]: the values, and which are new and sound, and new and unsound."""
         values, fresh = np.array(self._snapshots), np.array(self._fresh)
         sound = self._decider.plausible(values)
-        columns = zip(values.T, (fresh & sound).T, (fresh & ~sound).T, strict=True)
-        return np.array([_average(column[good], column[bad]) for column, good, bad in columns])
+        return values.T, (fresh & sound).T, (fresh & ~sound).T
+
+    def _traces(self, pre: Floats, onset_s: float) -> list[Trace]:
+        values, good, _ = self._sorted()
+        rows = zip(np.array(self._times_s).T - onset_s, values - pre[:, None], good, strict=True)
+        return [Trace(times_s[kept], steps[kept]) for times_s, steps, kept in rows]
 
 
 def _average(good: Floats, bad: Floats) -> float:

@@ -5,29 +5,31 @@ import math
 import queue
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 
-from gridshed_agent.config.site import Site
+from gridshed_agent.config.site import ModelFile, Site
 from gridshed_agent.core.controller import Controller, Event, Memory
 from gridshed_agent.core.phases import IN_EVENT, Phase
 from gridshed_agent.core.readings import Readings
+from gridshed_agent.core.restoration import Progress
+from gridshed_agent.daemon.alarms import AlarmTimers
 from gridshed_agent.daemon.metrics import Metrics
 from gridshed_agent.daemon.publisher import Command, Publisher
+from gridshed_agent.daemon.records import Recorder
 from gridshed_agent.daemon.status import Alarm, Outcome, Status
 from gridshed_agent.daemon.store import Store
 from gridshed_agent.daemon.systemd import Notifier
+from gridshed_agent.daemon.updates import Updater
 from gridshed_agent.sources.factory import make_sources
-from gridshed_agent.sources.source import Frame
+from gridshed_agent.sources.source import Frame, Source
 
 _log = logging.getLogger(__name__)
+
+_Item = Frame | Command | ModelFile | None
 
 # Without data the loop still wakes this often, to notice readings that have aged.
 _IDLE_S = 0.1
 _MAX_WAITING = 4096
-_NOT_ARMED_ALARM_S = 30.0
-_SLOW_ALARM_S = 10.0
-# Connections get this long after the start before their absence is an alarm.
-_GRACE_S = 2.0
-_STARTING = (Alarm.MISSING_SIGNAL, Alarm.SOURCE_DOWN, Alarm.BROKER_DOWN)
 
 
 class Agent:
@@ -35,19 +37,24 @@ class Agent:
         config, bus = site.config, site.model.card.bus
         self.site = site
         self.dropped = 0
-        self._inbox: queue.SimpleQueue[tuple[float, Frame | Command | None]] = queue.SimpleQueue()
+        self._inbox: queue.SimpleQueue[tuple[float, _Item]] = queue.SimpleQueue()
         self._stopping = False
-        self._now_s = self._started_s = self._watching_s = time.monotonic()
-        self._slow_s = -math.inf
+        self._now_s = time.monotonic()
+        self._timers = AlarmTimers(self._now_s)
         self._store = Store(config.state_dir, bus, config.mode)
         # With the state lost, adding to an unknown shed could pass the bounds: nothing is decided.
         self._lost = self._store.memory is None
-        limit_mw = math.inf if config.max_shed_mw is None else config.max_shed_mw
         memory = self._store.memory or Memory(blocked=True)
-        self._controller = Controller(site.model.decider, config.timing, memory, limit_mw)
+        self._controller = Controller(
+            site.model.decider, config.timing, memory, config.limits, config.restore
+        )
         self._last_event: Outcome | None = None
+        self._next_model: ModelFile | None = None
         self._notifier = Notifier()
+        self._recorder = Recorder(site)
+        self.updater = Updater(site, self._post, lambda: self._controller.phase in IN_EVENT)
         self.readings = Readings(site.freshness())
+        self.readings.watch_for_freezing(site.model.card.signals, config.timing.frozen_s)
         self.sources = make_sources(site, self._post)
         self.publisher = Publisher(config, bus, self._store.next_seq, self._post)
         self.status = self._status(frozenset())
@@ -61,14 +68,17 @@ class Agent:
             self._save()
             card, held = self.site.model.card, self.status.state
             _log.info("bus %d of %s, model %s; %s", card.bus, card.study, self.status.model, held)
-            self.publisher.start()
-            running.callback(self.publisher.stop)
-            for source in self.sources:
-                source.start()
-                running.callback(source.stop)
+            parts: list[Recorder | Publisher | Updater | Source] = [
+                self._recorder,
+                self.publisher,
+                self.updater,
+            ]
+            for part in (*parts, *self.sources):
+                part.start()
+                running.callback(part.stop)
             self._notifier.send(f"READY=1\nSTATUS={self.status.state}")
-            # A decision already taken goes out before the agent stops.
-            while not self._stopping or self._controller.phase is Phase.GUARDING:
+            # An event is seen to its end before the agent stops: nobody would decide it afterwards.
+            while not self._stopping or self._controller.phase in IN_EVENT:
                 self._cycle(*self._wait())
             self._notifier.send("STOPPING=1")
 
@@ -77,13 +87,13 @@ class Agent:
         self._stopping = True
         self._post(None)
 
-    def _post(self, item: Frame | Command | None) -> None:
+    def _post(self, item: _Item) -> None:
         if isinstance(item, Frame) and self._inbox.qsize() >= _MAX_WAITING:
             self.dropped += 1
         else:
             self._inbox.put((time.monotonic(), item))
 
-    def _wait(self) -> tuple[float, Frame | Command | None]:
+    def _wait(self) -> tuple[float, _Item]:
         """Items carry the time at which they were posted, so a late loop still reads them rightly."""
         due_s = min(self._controller.deadline_s, self.publisher.deadline_s, self._notifier.deadline_s)
         try:
@@ -91,14 +101,15 @@ class Agent:
         except queue.Empty:
             return time.monotonic(), None
 
-    def _cycle(self, posted_s: float, item: Frame | Command | None) -> None:
+    def _cycle(self, posted_s: float, item: _Item) -> None:
         now_s = self._now_s = max(self._now_s, posted_s)
-        if isinstance(item, Frame):
-            self._read(item)
-        elif item:
-            self._obey(item)
-        due_s = self._controller.deadline_s
-        event = self._controller.step(now_s, self.readings.snapshot(now_s), self.readings.taken_s(now_s))
+        controller = self._controller
+        self._take(item)
+        due_s, seen = (
+            controller.deadline_s,
+            (now_s, self.readings.snapshot(now_s), self.readings.taken_s(now_s)),
+        )
+        event = controller.step(*seen)
         if event:
             onset_ts = time.time() - (time.monotonic() - event.onset_s)
             self._last_event = Outcome(event.id, onset_ts, event.decision.reason)
@@ -106,6 +117,7 @@ class Agent:
         self._save()
         before, self.status = self.status, self._status(self._alarms())
         self.publisher.publish(self.status, now_s)
+        self._recorder.observe(self.site, controller, seen, event)
         if event:
             self._metrics.count_event(event.decision.reason, time.monotonic() - min(due_s, now_s))
             _log_event(event)
@@ -113,10 +125,21 @@ class Agent:
             self._announce(before)
         self._notifier.feed_watchdog(time.monotonic())
 
+    def _take(self, item: _Item) -> None:
+        if isinstance(item, Frame):
+            self._read(item)
+        elif isinstance(item, ModelFile):
+            self._next_model = item
+        elif item:
+            self._obey(item)
+        if self._next_model and self._controller.use(self._next_model.model.decider):
+            self.site, self._next_model = replace(self.site, file=self._next_model), None
+            _log.info("now using model %s of %s", self.site.model.sha256, self.site.model.card.study)
+
     def _read(self, frame: Frame) -> None:
         # A signal that can miss the window would leave an event undecided: say so beforehand.
         if self.readings.longest_pause_s(frame.taken_s, frame.values) > self.site.config.timing.window_s:
-            self._slow_s = self._now_s
+            self._timers.saw_slow_signal(self._now_s)
         self.readings.update(frame.taken_s, frame.values)
 
     def _obey(self, command: Command) -> None:
@@ -129,59 +152,75 @@ class Agent:
         elif command is Command.BLOCK:
             self._controller.block()
         elif self._lost:
-            _log.warning("cannot arm while the setpoint is unknown: reset first")
-        else:
+            _log.warning("cannot %s while the setpoint is unknown: reset first", command)
+        elif command is Command.ARM:
             self._controller.arm()
+        elif self._controller.phase is Phase.BLOCKED:
+            _log.warning("cannot restore while blocked: arm first, or reset")
+        else:
+            self._controller.restore(self._now_s)
 
     def _save(self) -> None:
         if not self._lost:
             self._store.save(self._controller.memory, self._now_s)
 
     def _status(self, alarms: frozenset[Alarm]) -> Status:
-        setpoint = None if self._lost else self._controller.setpoint
-        return Status(self._controller.phase, setpoint, alarms, self._last_event, self.site.model.sha256)
+        controller, sha256 = self._controller, self.site.model.sha256
+        setpoint = None if self._lost else controller.setpoint
+        return Status(
+            controller.phase, setpoint, controller.restoration.progress, alarms, self._last_event, sha256
+        )
 
     def _alarms(self) -> frozenset[Alarm]:
-        now_s, phase = self._now_s, self._controller.phase
-        if phase in IN_EVENT or phase in (Phase.ARMED, Phase.BLOCKED):
-            self._watching_s = now_s
-        conditions = {
-            Alarm.SLOW_SIGNAL: now_s - self._slow_s < _SLOW_ALARM_S,
-            Alarm.NOT_ARMED: now_s - self._watching_s > _NOT_ARMED_ALARM_S,
-            Alarm.SOURCE_DOWN: not all(source.is_up(now_s) for source in self.sources),
-            Alarm.BROKER_DOWN: self.publisher.fault is not None,
-            Alarm.MODEL_EXPIRED: time.time() > (self.site.model.card.valid_until or math.inf),
-            Alarm.STATE_LOST: self._lost,
-            Alarm.STATE_NOT_SAVED: self._store.failing,
-        }
-        doubts = (Alarm(reason) for reason in self._controller.doubts(now_s))
-        alarms = frozenset((*doubts, *(alarm for alarm, raised in conditions.items() if raised)))
-        return alarms.difference(_STARTING) if now_s - self._started_s < _GRACE_S else alarms
+        now_s, controller, config = self._now_s, self._controller, self.site.config
+        conditions = (
+            (Alarm.FROZEN_SIGNAL, self.readings.frozen),
+            (Alarm.SOURCE_DOWN, not all(source.is_up(now_s) for source in self.sources)),
+            (Alarm.BROKER_DOWN, self.publisher.fault is not None),
+            (Alarm.MODEL_EXPIRED, time.time() > (self.site.model.card.valid_until or math.inf)),
+            (Alarm.MODEL_REJECTED, self.updater.rejected),
+            (Alarm.STATE_LOST, self._lost),
+            (Alarm.STATE_NOT_SAVED, self._store.failing),
+            (Alarm.RECORD_NOT_SAVED, self._recorder.failing),
+            (
+                Alarm.SHORTFALL,
+                config.feeders and controller.setpoint.shortfall_mw > config.feeder_tolerance_mw,
+            ),
+            (Alarm.RESTORATION_STOPPED, controller.restoration.progress is Progress.STOPPED),
+        )
+        raised = (*map(Alarm, controller.doubts(now_s)), *(alarm for alarm, applies in conditions if applies))
+        return self._timers.with_timed(raised, controller.phase, now_s)
 
     def _announce(self, before: Status) -> None:
         status = self.status
         for alarm in sorted(status.alarms - before.alarms):
-            _log.warning("alarm raised: %s%s", alarm, self._signals_behind(alarm))
+            detail = self._detail(alarm)
+            _log.warning("alarm raised: %s%s", alarm, detail and f" ({detail})")
         for alarm in sorted(before.alarms - status.alarms):
             _log.info("alarm cleared: %s", alarm)
         if status.phase is not before.phase and status.phase not in IN_EVENT:
             _log.info("phase: %s", status.phase)
+        if (held := status.setpoint) and held != before.setpoint and status.last_event == before.last_event:
+            _log.info("setpoint now: shed %.3f MW, reserve %.3f MW", held.shed_mw, held.reserve_mw)
         alarms = f"; alarms: {', '.join(sorted(status.alarms))}" if status.alarms else ""
         self._notifier.send(f"STATUS={status.state}{alarms}")
 
-    def _signals_behind(self, alarm: Alarm) -> str:
+    def _detail(self, alarm: Alarm) -> str:
+        if alarm is Alarm.RESTORATION_STOPPED:
+            return self._controller.restoration.cause
+        if alarm is Alarm.FROZEN_SIGNAL:
+            return ", ".join(sorted(self.readings.frozen))
         if alarm not in (Alarm.MISSING_SIGNAL, Alarm.IMPLAUSIBLE_SIGNAL):
             return ""
         decider, snapshot = self._controller.decider, self.readings.snapshot(self._now_s)
         signals = zip(decider.names, decider.plausible(snapshot), strict=True)
-        names = [name for name, sound in signals if not sound]
-        return f" ({', '.join(names)})" if names else ""
+        return ", ".join(name for name, sound in signals if not sound)
 
 
 def _log_event(event: Event) -> None:
     reason, held = event.decision.reason, event.setpoint
     _log.log(
         logging.WARNING if reason.is_doubt else logging.INFO,
-        "event %d: %s; shed %.3f MW, reserve %.3f MW, alpha %.2f $/MWh",
-        *(event.id, reason, held.shed_mw, held.reserve_mw, held.alpha),
+        "event %d: %s%s; shed %.3f MW, reserve %.3f MW, alpha %.2f $/MWh",
+        *(event.id, reason, " after a swing" * event.swinging, held.shed_mw, held.reserve_mw, held.alpha),
     )

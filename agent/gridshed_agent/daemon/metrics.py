@@ -20,10 +20,13 @@ from prometheus_client.registry import Collector
 from gridshed_agent.config.network import MetricsEndpoint
 from gridshed_agent.config.site import Site
 from gridshed_agent.core.decision import Reason
+from gridshed_agent.core.feeders import total_mw
 from gridshed_agent.core.phases import Phase
 from gridshed_agent.core.readings import Readings
+from gridshed_agent.core.restoration import Progress
 from gridshed_agent.daemon.publisher import Publisher
 from gridshed_agent.daemon.status import STATES, Alarm, Status
+from gridshed_agent.daemon.updates import Updater
 from gridshed_agent.errors import JobError
 from gridshed_agent.sources.source import Source
 
@@ -40,6 +43,7 @@ class Observed(Protocol):
     readings: Readings
     sources: list[Source]
     publisher: Publisher
+    updater: Updater
     dropped: int
 
 
@@ -81,6 +85,12 @@ class Metrics(Collector):
         card, mode = agent.site.model.card, agent.site.config.mode
         yield _info("agent", "The agent.", version=self._version, bus=str(card.bus), mode=mode)
         yield _info("model", "The model in use.", sha256=status.model, study=card.study, release=card.release)
+        if card.valid_until:
+            yield _gauge("model_valid_until_timestamp_seconds", "End of its validity.", card.valid_until)
+        yield _counters("models_rejected", "Model files refused.", [], [([], agent.updater.rejections)])
+        if agent.site.config.feeders and (held := status.setpoint):
+            yield _gauge("feeders_watts", "Size of the feeders to open.", total_mw(held.feeders) * _W_PER_MW)
+            yield _gauge("shortfall_watts", "Shed that they leave uncovered.", held.shortfall_mw * _W_PER_MW)
         ages = dict(zip(card.signal_names, agent.readings.ages_s(now_s).tolist(), strict=True))
         yield _gauges("signal_age_seconds", "Age of the latest reading; +Inf before any.", "signal", ages)
         yield _gauge("broker_up", "1 while the agent can publish.", agent.publisher.fault is None)
@@ -93,6 +103,8 @@ def _status_metrics(status: Status) -> Iterator[Metric]:
     yield _gauges("state", "1 for the present state.", "state", {s: s == status.state for s in STATES})
     yield _gauges("phase", "1 for the present phase.", "phase", {p: p is status.phase for p in Phase})
     yield _gauges("alarm", "1 while raised.", "alarm", {alarm: alarm in status.alarms for alarm in Alarm})
+    progress = {p.value: p is status.restoration for p in Progress}
+    yield _gauges("restoration", "1 for the present progress.", "progress", progress)
     # An unknown setpoint has no series: a zero would claim that nothing is shed.
     if held := status.setpoint:
         yield _gauge("shed_watts", "Load to shed.", held.shed_mw * _W_PER_MW)

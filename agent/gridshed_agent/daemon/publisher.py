@@ -4,7 +4,7 @@ import json
 import logging
 import math
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import asdict
 from enum import StrEnum
@@ -20,6 +20,7 @@ _log = logging.getLogger(__name__)
 SCHEMA = 1
 _REPEAT_S = 1.0
 _MAX_COMMAND_BYTES = 1024
+_MAX_COMMANDS_PER_S = 20
 _LOG_EVERY_S = 60.0
 
 
@@ -27,6 +28,7 @@ class Command(StrEnum):
     ARM = "arm"
     BLOCK = "block"
     RESET = "reset"
+    RESTORE = "restore"
 
 
 class Publisher:
@@ -48,6 +50,7 @@ class Publisher:
         self._connections = self._sent_on = 0
         self._sent: Status | None = None
         self._ignored_s = -math.inf
+        self._obeyed_s = deque[float](maxlen=_MAX_COMMANDS_PER_S)
         commands = Subscription(f"gridshed/{bus}/command", self._receive, qos=1) if config.commands else None
         # With a fixed id the broker ends a dead connection, and sends its will, before the new one speaks.
         client_id = f"gridshed-{bus}-{config.mode}"
@@ -76,6 +79,7 @@ class Publisher:
                 online=True,
                 state=status.state,
                 phase=status.phase,
+                restoration=status.restoration,
                 ts=time.time(),
                 alarms=sorted(status.alarms),
                 last_event=asdict(status.last_event) if status.last_event else None,
@@ -92,11 +96,7 @@ class Publisher:
             "ts": ts,
             "valid_until": ts + self._config.valid_for_s,
             "state": status.state,
-            "event_id": setpoint.event_id,
-            "shed_mw": setpoint.shed_mw,
-            "reserve_mw": setpoint.reserve_mw,
-            "alpha": setpoint.alpha,
-            "alpha_shed": setpoint.alpha_shed,
+            **setpoint.fields(with_feeders=bool(self._config.feeders)),
             "model": status.model,
         }
         return json.dumps(payload)
@@ -114,13 +114,18 @@ class Publisher:
         self._submit(None)
 
     def _receive(self, payload: bytes, retained: bool) -> None:
-        command = None if retained else _parse_command(payload)
+        now_s = time.monotonic()
+        # Each command may cost a write to the disk, which a flood must not put in the way of an event.
+        flood = len(self._obeyed_s) == _MAX_COMMANDS_PER_S and now_s - self._obeyed_s[0] < 1
+        command = None if retained or flood else _parse_command(payload)
         self.commands[command or "ignored"] += 1
         if command:
+            self._obeyed_s.append(now_s)
             self._submit(command)
-        elif time.monotonic() - self._ignored_s >= _LOG_EVERY_S:
-            self._ignored_s = time.monotonic()
-            _log.warning("ignored %s command %r", "a retained" if retained else "an unknown", payload[:40])
+        elif now_s - self._ignored_s >= _LOG_EVERY_S:
+            self._ignored_s = now_s
+            kind = "a retained" if retained else "a flooding" if flood else "an unknown"
+            _log.warning("ignored %s command %r", kind, payload[:40])
 
 
 def _parse_command(payload: bytes) -> Command | None:

@@ -5,6 +5,7 @@ from enum import StrEnum
 
 from gridshed_agent.core.latch import Setpoint
 from gridshed_agent.core.phases import Phase
+from gridshed_agent.core.restoration import Progress
 
 LATCHED, UNKNOWN = "latched", "unknown"
 STATES = (*(phase.value for phase in Phase), LATCHED, UNKNOWN)
@@ -14,13 +15,20 @@ class Alarm(StrEnum):
     MISSING_SIGNAL = "missing_signal"
     IMPLAUSIBLE_SIGNAL = "implausible_signal"
     UNFAMILIAR = "unfamiliar"
+    UNSETTLED = "unsettled"
+    FROZEN_SIGNAL = "frozen_signal"
     SLOW_SIGNAL = "slow_signal"
     NOT_ARMED = "not_armed"
     SOURCE_DOWN = "source_down"
     BROKER_DOWN = "broker_down"
     MODEL_EXPIRED = "model_expired"
+    MODEL_REJECTED = "model_rejected"
     STATE_LOST = "state_lost"
     STATE_NOT_SAVED = "state_not_saved"
+    RECORD_NOT_SAVED = "record_not_saved"
+    CLOCK_STEP = "clock_step"
+    SHORTFALL = "shortfall"
+    RESTORATION_STOPPED = "restoration_stopped"
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,7 @@ class Outcome:
 class Status:
     phase: Phase
     setpoint: Setpoint | None  # None if the state file was unreadable
+    restoration: Progress
     alarms: frozenset[Alarm]
     last_event: Outcome | None
     model: str  # its SHA-256

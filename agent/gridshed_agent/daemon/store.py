@@ -1,16 +1,19 @@
 """The state file: what an agent must still know after a restart."""
 
+import contextlib
 import fcntl
 import json
 import logging
 import math
+import os
 import time
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from gridshed_agent.core.controller import Memory
-from gridshed_agent.core.latch import Setpoint
+from gridshed_agent.core.restoration import Outage
+from gridshed_agent.daemon.stored import field_of, parse_figures, parse_setpoint
 from gridshed_agent.errors import InputError, JobError
 from gridshed_agent.files.atomic import write_atomically
 
@@ -21,6 +24,8 @@ _MAX_BYTES = 2**20
 # Sequence numbers are reserved a day's worth at a time, so that a repeat costs no write.
 _SEQ_RESERVE = 100_000
 _RETRY_S = 1.0
+# Blanks after the JSON keep room on the disk for a longer state.
+_PADDED_BYTES = 16384
 
 
 class Store:
@@ -34,6 +39,7 @@ class Store:
         self.failing = False
         self.memory: Memory | None
         self._retry_s = -math.inf
+        self._tried: Memory | None = None
         self._lock()
         try:
             self.memory, self._seq = self._read()
@@ -50,18 +56,41 @@ class Store:
     def save(self, memory: Memory, now_s: float) -> None:
         """Writes only if it has to. A failure sets `failing`, and a later call tries again."""
         current = memory == self.memory and self._reserved_seq - self._seq > _SEQ_RESERVE // 2
-        if (current and not self.failing) or now_s < self._retry_s:
+        if memory == self._tried and now_s < self._retry_s:
+            return
+        if current and not self.failing:
             return
         seq = self._seq + _SEQ_RESERVE
-        content = json.dumps({"version": STATE_VERSION, "seq": seq, **asdict(memory)}, indent=1)
+        content = json.dumps({"version": STATE_VERSION, "seq": seq, **asdict(memory)}, indent=1).encode()
+        content = content.ljust(_PADDED_BYTES - 1) + b"\n"
         try:
-            write_atomically(self.path, content.encode())
+            write_atomically(self.path, content)
         except OSError as error:
             if not self.failing:
                 _log.error("%s: cannot write: %s", self.path, error.strerror)
-            self.failing, self._retry_s = True, now_s + _RETRY_S
+            self.failing, self._tried, self._retry_s = True, memory, now_s + _RETRY_S
+            if not current:
+                self._overwrite(content, memory, seq)
         else:
             self.memory, self._reserved_seq, self.failing = memory, seq, False
+
+    def _overwrite(self, content: bytes, memory: Memory, seq: int) -> None:
+        """A full disk still takes new bytes in place of old ones.
+
+        If even that fails, a file with another setpoint is emptied: unknown is better than wrong.
+        """
+        outdated = self.memory is None or memory.setpoint != self.memory.setpoint
+        # An empty file would turn "nothing is latched" into "unknown".
+        opener = _creating if outdated else None
+        with contextlib.suppress(OSError), open(self.path, "r+b", buffering=0, opener=opener) as file:
+            with contextlib.suppress(OSError):
+                if file.write(content) == len(content):
+                    file.truncate()
+                    os.fsync(file.fileno())
+                    self.memory, self._reserved_seq = memory, seq
+                    return
+            if outdated:
+                file.truncate(0)
 
     def close(self) -> None:
         self._lock_file.close()
@@ -86,20 +115,21 @@ class Store:
             return Memory(), 0
 
 
+def _creating(path: str, flags: int) -> int:
+    return os.open(path, flags | os.O_CREAT, 0o666)
+
+
 def _parse(stored: Any) -> tuple[Memory, int]:
-    if (version := _field(stored, "version", int)) != STATE_VERSION:
+    if (version := field_of(stored, "version", int)) != STATE_VERSION:
         raise ValueError(f"it has version {version} and this release reads version {STATE_VERSION}")
-    held = _field(stored, "setpoint", dict)
-    figures = {f.name: _field(held, f.name, float, int) for f in fields(Setpoint) if f.name != "event_id"}
-    setpoint = Setpoint(_field(held, "event_id", int, type(None)), **figures)
-    if setpoint.shed_mw < 0 or not (setpoint.latched or setpoint == Setpoint()):
-        raise ValueError("its setpoint is not one that an agent can hold")
-    memory = Memory(setpoint, _field(stored, "events", int), _field(stored, "blocked", bool))
-    return memory, _field(stored, "seq", int)
-
-
-def _field(stored: Any, key: str, *types: type) -> Any:
-    value = stored.get(key, ...) if isinstance(stored, dict) else ...
-    if type(value) not in types or (isinstance(value, int | float) and not abs(value) < 2**63):
-        raise ValueError(f"{key} is missing or malformed")
-    return value
+    stored, outage = {"outage": None, "restoration_stopped": False} | stored, None
+    if snapshots := field_of(stored, "outage", dict, type(None)):
+        outage = Outage(parse_figures(snapshots, "pre"), parse_figures(snapshots, "post"))
+    memory = Memory(
+        parse_setpoint(stored, "setpoint"),
+        field_of(stored, "events", int),
+        field_of(stored, "blocked", bool),
+        outage,
+        field_of(stored, "restoration_stopped", bool),
+    )
+    return memory, field_of(stored, "seq", int)

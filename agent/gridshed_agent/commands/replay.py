@@ -1,0 +1,101 @@
+"""`gridshed-agent replay`: a recording through the daemon's event logic, on the recording's clock."""
+
+import json
+import math
+import sys
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+from gridshed_agent.config.agent import AgentConfig
+from gridshed_agent.core.controller import Controller, Event
+from gridshed_agent.core.phases import IN_EVENT, Phase
+from gridshed_agent.core.readings import Freshness, Readings
+from gridshed_agent.daemon.record_format import TAKEN_SUFFIX, controller_before
+from gridshed_agent.files.settings import load_settings
+from gridshed_agent.files.tables import Table, read_table
+from gridshed_agent.model import Model, load_model
+
+_MAX_AGE_S = 1.0
+_TIME_HEADINGS = dict.fromkeys(("time", "timestamp", "datetime", "date_time"), "ts")
+
+
+def replay(model_path: Path, recording: Path, config_path: Path | None) -> int:
+    model = load_model(model_path)
+    table = read_table(recording, required=("ts", *model.decider.names), aliases=_TIME_HEADINGS)
+    controller = _controller(model, recording, config_path)
+    was_armed, held = False, controller.setpoint
+    for ts, event in _steps(controller, table):
+        was_armed = was_armed or controller.phase is Phase.ARMED
+        if event and event.decision.reason.is_doubt:
+            _note(f"the event at {event.onset_s:.3f} was not decided: {event.decision.reason}")
+        if controller.setpoint != held:
+            held = controller.setpoint
+            state = "latched" if held.latched else controller.phase
+            figures = held.fields(with_feeders=bool(controller.limits.feeders))
+            line = {"bus": model.card.bus, "ts": ts, "state": state, **figures, "model": model.sha256}
+            print(json.dumps(line), flush=True)
+    if not was_armed:
+        _note("never armed: that takes about a second of steady, plausible values of every signal")
+    elif controller.phase in IN_EVENT:
+        _note("the recording ends before its last event can be decided")
+    return 0
+
+
+def _controller(model: Model, recording: Path, config_path: Path | None) -> Controller:
+    if config_path:
+        config = load_settings(config_path, AgentConfig)
+        return Controller(model.decider, config.timing, None, config.limits, config.restore)
+    return controller_before(recording.with_suffix(".json"), model.decider) or Controller(model.decider)
+
+
+def _steps(controller: Controller, table: Table) -> Iterator[tuple[float, Event | None]]:
+    """As in the daemon, a deadline between two rows is a step of its own."""
+    names = controller.decider.names
+    # The agent's own recordings say when each value was read, and already show old or frozen ones as NaN.
+    own = {name for name in names if name + TAKEN_SUFFIX in table}
+    readings = Readings({name: Freshness(math.inf if name in own else _MAX_AGE_S) for name in names})
+    watched = (signal for signal in controller.decider.card.signals if signal.name not in own)
+    readings.watch_for_freezing(watched, controller.timing.frozen_s)
+
+    def step(ts: float) -> tuple[float, Event | None]:
+        return ts, controller.step(ts, readings.snapshot(ts), readings.taken_s(ts))
+
+    for ts, by_time in _rows(table, names):
+        while controller.deadline_s < ts:
+            yield step(controller.deadline_s)
+        for taken_s, values in by_time.items():
+            readings.update(taken_s, values)
+        yield step(ts)
+    if controller.phase is Phase.GUARDING:
+        yield step(controller.deadline_s)
+
+
+def _rows(table: Table, names: tuple[str, ...]) -> Iterator[tuple[float, dict[float, dict[str, float]]]]:
+    """Each row's time, and its values by when they were read. An empty cell is no new reading."""
+    times = table.times("ts")
+    columns = [
+        (name, table.texts(name), table.readings(name), table.times(taken) if taken in table else times)
+        for name, taken in ((name, name + TAKEN_SUFFIX) for name in names)
+    ]
+    for row in _oldest_first(table, times):
+        by_time: dict[float, dict[str, float]] = defaultdict(dict)
+        for name, cells, values, taken in columns:
+            if cells[row]:
+                by_time[taken[row]][name] = values[row]
+        yield times[row], by_time
+
+
+def _oldest_first(table: Table, times: list[float]) -> range:
+    rows = range(len(times))
+    # Some historians export the newest row first.
+    if times[0] > times[-1] and all(times[row] <= times[row - 1] for row in rows[1:]):
+        return rows[::-1]
+    for row in rows[1:]:
+        if times[row] < times[row - 1]:
+            raise table.error("this time is earlier than the one above; sort the rows by time", row, "ts")
+    return rows
+
+
+def _note(text: str) -> None:
+    print(f"gridshed-agent: {text}", file=sys.stderr)

@@ -1,0 +1,124 @@
+"""Staged restoration: when the next part of a shed may come back.
+
+The agent cannot see the line that was overloaded. It judges the stress by its own voltage and frequency,
+and by asking its model what the present state would call for, had the outage led to it.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+
+from gridshed_agent.core.decision import Decider, Reason
+from gridshed_agent.core.signals import FREQ, VM, Floats
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_LONGEST_S = 86400.0
+
+
+@dataclass(frozen=True)
+class RestorePlan:
+    automatic: bool = False
+    hold_s: float = 300.0
+    stages: int = 4
+    interval_s: float = 60.0
+    min_vm_pu: float = 0.92
+    max_freq_drop_hz: float = 0.2
+
+    def __post_init__(self) -> None:
+        highest = {"hold_s": _LONGEST_S, "interval_s": _LONGEST_S, "stages": 100}
+        for name, limit in (highest | {"min_vm_pu": 1.1, "max_freq_drop_hz": 5}).items():
+            if not 0 < (value := getattr(self, name)) <= limit:
+                raise ValueError(f"{name} must be above 0 and at most {limit:g}, not {value:g}")
+
+    def offset_s(self, bus: int) -> float:
+        """Multiples of the golden ratio spread any run of bus numbers evenly over the interval."""
+        return bus * _GOLDEN % 1 * self.interval_s
+
+
+@dataclass(frozen=True)
+class Outage:
+    """The state before the first event that is latched, and after the last."""
+
+    pre: Mapping[str, float]
+    post: Mapping[str, float]
+
+
+class Progress(StrEnum):
+    NONE = "none"  # nothing is latched
+    HOLDING = "holding"  # for the hold time, a command, or the end of the outage
+    RUNNING = "running"
+    STOPPED = "stopped"  # until the next command
+
+
+class Restoration:
+    def __init__(self, plan: RestorePlan, bus: int, latched: bool, stopped: bool) -> None:
+        self._plan, self._offset_s = plan, plan.offset_s(bus)
+        self.progress = (Progress.STOPPED if stopped else Progress.HOLDING) if latched else Progress.NONE
+        self.cause = ""  # of the last stop
+        self.due_s = -math.inf if latched else math.inf  # the time held before a restart is not known
+        self._held_until_s: float | None = None
+        self._commanded = False
+        self._stages_left = plan.stages
+
+    def hold(self, from_s: float) -> None:
+        """An event has acted. If that was the stress coming back, only a command goes on."""
+        if self.progress is Progress.RUNNING:
+            self.stop("a new event")
+        elif self.progress is Progress.NONE:
+            self.progress = Progress.HOLDING
+        self._commanded, self._stages_left = False, self._plan.stages
+        self._held_until_s = from_s + self._plan.hold_s
+        self._schedule(self._held_until_s)
+
+    def command(self, now_s: float) -> None:
+        if self.progress is Progress.NONE or self._commanded:
+            return
+        self._commanded = True
+        if self.progress is not Progress.RUNNING:
+            self.progress = Progress.HOLDING
+            self._held_until_s = self._held_until_s or now_s + self._plan.hold_s
+            self._schedule(max(now_s, self._held_until_s))
+
+    def stop(self, cause: str) -> None:
+        """Ends a restoration that is under way or has been ordered."""
+        if self.progress is Progress.RUNNING or self._commanded:
+            self.progress, self.cause, self._commanded, self.due_s = Progress.STOPPED, cause, False, math.inf
+
+    def end(self) -> None:
+        self.progress, self._commanded, self.due_s = Progress.NONE, False, math.inf
+
+    def stage(self, now_s: float, decider: Decider, outage: Outage | None, present: Floats | None) -> float:
+        """At `due_s`: the share of the setpoint to keep. `present` is None unless the agent is armed."""
+        if self._held_until_s is None:
+            self._held_until_s = now_s + self._plan.hold_s
+            self._schedule(self._held_until_s)
+            return 1.0
+        # A stage that has to wait keeps its place among the buses.
+        self.due_s += self._plan.interval_s * (1 + (now_s - self.due_s) // self._plan.interval_s)
+        if present is None:
+            return 1.0
+        if cause := self._stress(decider, outage, present):
+            self.stop(cause)
+            return 1.0
+        self.progress = Progress.RUNNING
+        self._stages_left -= 1
+        return self._stages_left / (self._stages_left + 1)
+
+    def _schedule(self, from_s: float) -> None:
+        wanted = self._commanded or (self._plan.automatic and self.progress is Progress.HOLDING)
+        self.due_s = from_s + self._offset_s if wanted else math.inf
+
+    def _stress(self, decider: Decider, outage: Outage | None, present: Floats) -> str | None:
+        values = dict(zip(decider.names, present.tolist(), strict=True))
+        if values.get(VM, math.inf) < self._plan.min_vm_pu:
+            return "low voltage"
+        if values.get(FREQ, math.inf) < decider.card.nominal_hz - self._plan.max_freq_drop_hz:
+            return "low frequency"
+        pre, post = map(decider.snapshot, (outage.pre, outage.post) if outage else ({}, {}))
+        decision = decider.decide(pre, present)
+        if decision.reason is Reason.ACT and decision.shed_mw > 0:
+            return "the model would shed in this state"
+        # Without a person's word, the signals must be at least half way back. NaN fails the test too.
+        step, left = (post - pre) / decider.trigger, (present - pre) / decider.trigger
+        return None if self._commanded or left @ step < step @ step / 2 else "the outage still shows"
