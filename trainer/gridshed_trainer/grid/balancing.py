@@ -11,6 +11,7 @@ from gridshed_trainer.grid.compiled import kernel
 
 # Per unit. An optimal dispatch puts many units exactly on a Q limit, where rounding must not switch them.
 _DEADBAND = 1e-8
+_UNCOVERED = 1e-6
 
 
 class Units(NamedTuple):
@@ -28,51 +29,46 @@ class Units(NamedTuple):
 
 
 @kernel
-def share_pickup(units: Units, pickup: Floats) -> tuple[Floats, Floats, bool]:
-    """Each bus's output, its part in a further pickup of its island, and whether the limits were enough.
+def share_pickup(units: Units, island: int, pickup: float, output: Floats, part: Floats) -> bool:
+    """Set the outputs in an island, and each unit's part in a further pickup. False if limits are passed.
 
     Past the last limit all units go on in proportion, so that an iterate on the way may lie there.
     """
-    output, part = units.schedule.copy(), np.zeros(len(units.schedule))
-    covered = True
-    for island in range(len(pickup)):
-        members = np.flatnonzero((units.island == island) & (units.weight > 0))
-        free, left = members, pickup[island]
-        while len(free):
-            level = left / units.weight[free].sum()
-            inside = np.empty(len(free), np.bool_)
-            for k, bus in enumerate(free):
+    level, free = 0.0, -1.0
+    for _ in range(len(output) + 1):
+        # The total is piecewise linear in the level, and each pass that saturates no further unit is exact.
+        left, was_free, free, capacity = pickup, free, 0.0, 0.0
+        for bus in range(len(output)):
+            if units.island[bus] == island:
                 wanted = units.schedule[bus] + level * units.weight[bus]
                 output[bus] = min(max(wanted, units.pmin[bus]), units.pmax[bus])
-                inside[k] = output[bus] == wanted
-                if not inside[k]:
-                    left -= output[bus] - units.schedule[bus]
-            if inside.all():
-                break
-            free = free[inside]
-        sharing = free if len(free) else members
-        part[sharing] = units.weight[sharing] / units.weight[sharing].sum()
-        if not len(free):
-            output[members] += left * part[members]
-            covered = covered and abs(left) < 1e-6
-    return output, part, covered
+                part[bus] = units.weight[bus] if output[bus] == wanted else 0.0
+                left -= output[bus] - units.schedule[bus]
+                free, capacity = free + part[bus], capacity + units.weight[bus]
+        if free in (0.0, was_free):
+            break
+        level += left / free
+    for bus in range(len(output)):
+        if units.island[bus] == island:
+            part[bus] = part[bus] / free if free > 0 else units.weight[bus] / capacity
+            output[bus] += left * part[bus]
+    return free > 0 or abs(left) < _UNCOVERED
 
 
 @kernel
 def switch_q_limits(units: Units, qg: Floats, vm: Floats, q_limit: NDArray[np.int8], singly: bool) -> bool:
     """PV → PQ past a Q limit, PQ → PV once the voltage crosses its setpoint. True if any unit switched."""
-    wanted, excess = q_limit.copy(), np.zeros(len(vm))
-    for bus in np.flatnonzero(units.regulated):
+    excess, worst = np.zeros(len(vm)), 0.0
+    for bus in range(len(vm)):
         if q_limit[bus] != 0:
-            wanted[bus], excess[bus] = 0, q_limit[bus] * (vm[bus] - units.vset[bus])
-        elif qg[bus] > units.qmax[bus]:
-            wanted[bus], excess[bus] = 1, qg[bus] - units.qmax[bus]
-        else:
-            wanted[bus], excess[bus] = -1, units.qmin[bus] - qg[bus]
-    worst = excess.max()
-    for bus in np.flatnonzero(excess > _DEADBAND):
-        if not singly or excess[bus] == worst:
-            q_limit[bus] = wanted[bus]
-            if wanted[bus] == 0:
-                vm[bus] = units.vset[bus]
-    return bool(worst > _DEADBAND)
+            excess[bus] = q_limit[bus] * (vm[bus] - units.vset[bus])
+        elif units.regulated[bus]:
+            excess[bus] = max(qg[bus] - units.qmax[bus], units.qmin[bus] - qg[bus])
+        worst = max(worst, excess[bus])
+    for bus in range(len(vm)):
+        if excess[bus] > _DEADBAND and (excess[bus] == worst or not singly):
+            if q_limit[bus] != 0:
+                q_limit[bus], vm[bus] = 0, units.vset[bus]
+            else:
+                q_limit[bus] = 1 if qg[bus] > units.qmax[bus] else -1
+    return worst > _DEADBAND

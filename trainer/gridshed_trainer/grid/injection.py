@@ -49,12 +49,12 @@ def fill_jacobian(
     at_end: Phasors,
     cross: Phasors,
     held: Flags,
-    energised: Flags,
+    island: Indices,
     references: Indices,
 ) -> None:
     """∂(P, Q)/∂(θ, V) in 2×2 blocks. Where the voltage is held, the Q row says ΔV = 0 instead."""
     buses = len(vm)
-    values[:] = 0.0
+    values.fill(0.0)
     for end in range(len(y.near)):
         near = y.near[end]
         gradient = end_gradient(at_end[end], cross[end], vm[near], vm[y.far[end]])
@@ -65,11 +65,11 @@ def fill_jacobian(
                 values[slots[block, 1, k % 2]] += gradient[k].imag
     for bus in range(buses):
         values[slots[bus, 0, 1]] += 2 * y.shunt[bus].real * vm[bus]
-        if held[bus] or not energised[bus]:
+        if held[bus] or island[bus] < 0:
             values[slots[bus, 1, 1]] = _GROUNDING
         else:
             values[slots[bus, 1, 1]] -= 2 * y.shunt[bus].imag * vm[bus]
-        if not energised[bus]:
+        if island[bus] < 0:
             values[slots[bus, 0, 0]] = 1.0
     for bus in references:
         values[slots[bus, 0, 0]] += _GROUNDING

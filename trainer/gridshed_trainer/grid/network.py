@@ -92,8 +92,8 @@ def _by_bus(case: Case, values: Floats, counted: Flags) -> Floats:
 def _components(buses: int, from_bus: Indices, to_bus: Indices, closed: Flags) -> Indices:
     """Number the connected parts by union-find. A bus's parent never comes after it."""
     parent = np.arange(buses)
-    for branch in np.flatnonzero(closed):
-        a, b = from_bus[branch], to_bus[branch]
+    for branch in range(len(closed)):
+        a, b = from_bus[branch], to_bus[branch] if closed[branch] else from_bus[branch]
         while parent[a] != a or parent[b] != b:
             parent[a], parent[b] = parent[parent[a]], parent[parent[b]]
             a, b = parent[a], parent[b]

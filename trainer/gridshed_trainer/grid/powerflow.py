@@ -46,7 +46,6 @@ class _Iterate(NamedTuple):
     q_limit: NDArray[np.int8]
     pg: Floats
     qg: Floats
-    at_end: Phasors
 
 
 class PowerFlow:
@@ -71,8 +70,9 @@ class PowerFlow:
         load = np.asarray((pd_mw + 1j * qd_mvar) * (network.energised / network.case.base_mva), np.complex128)
         for tactic in _TACTICS[start is None :]:
             at = self._start(start, tactic)
-            if self._converge(units, load, at, tactic):
-                return self._state(at, pd_mw, qd_mvar)
+            at_end = self._converge(units, load, at, tactic)
+            if at_end is not None:
+                return self._state(at, at_end, pd_mw, qd_mvar)
         demand = np.bincount(network.island + 1, load.real)[1:]
         raise CollapseError(_DIVERGES if (demand <= self._capacity).all() else _UNCOVERED)
 
@@ -83,7 +83,7 @@ class PowerFlow:
         _, at_end, cross = powers(y, state.va_rad, vm)
         held = network.regulated & (state.q_limit == 0)
         fill_jacobian(
-            self._values, self._slots, y, vm, at_end, cross, held, network.energised, network.references
+            self._values, self._slots, y, vm, at_end, cross, held, network.island, network.references
         )
         if not self._lu.factor(self._values):
             raise CollapseError("the state is at the point of voltage collapse")
@@ -110,15 +110,15 @@ class PowerFlow:
             va, vm = np.where(start.energised, start.va_rad, va), np.where(start.energised, start.vm_pu, vm)
             q_limit = start.q_limit * (network.regulated & tactic.keeps_q_limits)
         vm = np.where(network.regulated & (q_limit == 0), network.vset_pu, np.where(vm > _LOWEST_VM, vm, 1.0))
-        pickup, at_end = np.zeros(len(network.references)), np.empty_like(network.admittances.own)
-        return _Iterate(va, vm, pickup, q_limit, np.empty(buses), np.empty(buses), at_end)
+        return _Iterate(va, vm, np.zeros(len(network.references)), q_limit, np.zeros(buses), np.zeros(buses))
 
-    def _converge(self, units: Units, load: Phasors, at: _Iterate, tactic: _Tactic) -> bool:
+    def _converge(self, units: Units, load: Phasors, at: _Iterate, tactic: _Tactic) -> Phasors | None:
+        """The power at each branch end, or None if the iteration fails."""
         y, references = self.network.admittances, self.network.references
         sides = np.empty((2, 2 * len(load)))
         last_switch = 0
         for step in range(tactic.steps):
-            mismatch, switched, covered = _linearise(
+            mismatch, switched, covered, at_end = _linearise(
                 y, units, references, load, at, tactic.switch_below, tactic.singly,
                 self._slots, self._values, sides,
             )  # fmt: skip
@@ -127,19 +127,18 @@ class PowerFlow:
             elif mismatch < _TOLERANCE:
                 if not covered:
                     raise CollapseError(_UNCOVERED)
-                return True
+                return at_end
             stuck = step - last_switch > _STEPS_WITHOUT_SWITCH
             if stuck or not self._lu.factor(self._values, keep_pivots=step > 0):
-                return False
+                return None
             if not _advance(at, self._lu.solve(sides), units.island, references):
-                return False
-        return False
+                return None
+        return None
 
-    def _state(self, at: _Iterate, pd_mw: Floats, qd_mvar: Floats) -> State:
+    def _state(self, at: _Iterate, at_end: Phasors, pd_mw: Floats, qd_mvar: Floats) -> State:
         network = self.network
         live, base, branches = network.energised, network.case.base_mva, len(network.in_service)
         frequency = self.nominal_hz * (1 - DROOP * at.pickup / self._capacity)
-        at_end = at.at_end * base
         return State(
             vm_pu=at.vm * live,
             va_rad=at.va * live,
@@ -148,8 +147,8 @@ class PowerFlow:
             qd_mvar=qd_mvar * live,
             pg_mw=at.pg * base,
             qg_mvar=at.qg * base,
-            from_mva=at_end[:branches],
-            to_mva=at_end[branches:],
+            from_mva=at_end[:branches] * base,
+            to_mva=at_end[branches:] * base,
             energised=live,
             q_limit=at.q_limit,
             lost_load_mw=float(np.maximum(pd_mw[~live & network.case.buses.in_service], 0.0).sum()),
@@ -178,44 +177,54 @@ def _linearise(
     slots: Indices,
     values: Floats,
     sides: Floats,
-) -> tuple[float, bool, bool]:
+) -> tuple[float, bool, bool, Phasors]:
     """Fill in the Jacobian and two right-hand sides: the mismatch, and a unit pickup in every island."""
-    at.pg[:], part, covered = share_pickup(units, at.pickup)
-    sides[1, 0::2], sides[1, 1::2] = part, 0.0
+    covered, part, held = True, np.zeros(len(load)), units.regulated.copy()
+    for island in range(len(references)):
+        covered &= share_pickup(units, island, at.pickup[island], at.pg, part)
+    for bus in range(len(load)):
+        sides[1, 2 * bus], sides[1, 2 * bus + 1] = part[bus], 0.0
     at_bus, at_end, cross = powers(y, at.va, at.vm)
-    held = _fill_mismatch(units, at, at_bus + load, sides[0])
-    mismatch = np.abs(sides[0]).max()
+    mismatch = _fill_mismatch(units, at, at_bus, load, held, sides)
     switched = mismatch < switch_below and switch_q_limits(units, at.qg, at.vm, at.q_limit, singly)
     if switched:
         at_bus, at_end, cross = powers(y, at.va, at.vm)
-        held = _fill_mismatch(units, at, at_bus + load, sides[0])
-    at.at_end[:] = at_end
+        _fill_mismatch(units, at, at_bus, load, held, sides)
     if switched or not mismatch < _TOLERANCE:
-        fill_jacobian(values, slots, y, at.vm, at_end, cross, held, units.island >= 0, references)
-    return mismatch, switched, covered
+        fill_jacobian(values, slots, y, at.vm, at_end, cross, held, units.island, references)
+    return mismatch, switched, covered, at_end
 
 
 @kernel
-def _fill_mismatch(units: Units, at: _Iterate, needed: Phasors, mismatch: Floats) -> Flags:
-    """Also sets the reactive outputs. Returns the buses whose voltage is held."""
-    held: Flags = units.regulated & (at.q_limit == 0)
-    for bus in range(len(needed)):
+def _fill_mismatch(
+    units: Units, at: _Iterate, at_bus: Phasors, load: Phasors, held: Flags, sides: Floats
+) -> float:
+    """Also sets the reactive outputs, and which voltages are held. Returns the largest mismatch."""
+    worst = 0.0
+    for bus in range(len(load)):
+        needed, held[bus] = at_bus[bus] + load[bus], units.regulated[bus] and at.q_limit[bus] == 0
         limit = units.qmax[bus] if at.q_limit[bus] > 0 else units.qmin[bus]
-        at.qg[bus] = needed[bus].imag if held[bus] else limit
-        mismatch[2 * bus] = at.pg[bus] - needed[bus].real
-        mismatch[2 * bus + 1] = at.qg[bus] - needed[bus].imag
-    return held
+        at.qg[bus] = needed.imag if held[bus] else limit
+        p, q = at.pg[bus] - needed.real, at.qg[bus] - needed.imag
+        sides[0, 2 * bus], sides[0, 2 * bus + 1] = p, q
+        worst = max(worst, abs(p), abs(q)) if np.isfinite(p + q) else np.inf
+    return worst
 
 
 @kernel
 def _advance(at: _Iterate, solved: Floats, island: Indices, references: Indices) -> bool:
     """Step by solved[0] + pickup·solved[1], with the pickup that leaves each reference angle alone."""
-    pickup = -solved[0][2 * references] / solved[1][2 * references]
-    by_bus = np.where(island >= 0, pickup[island], 0.0)
-    va = solved[0, 0::2] + by_bus * solved[1, 0::2]
-    vm = solved[0, 1::2] + by_bus * solved[1, 1::2]
-    length = 1 / max(1.0, np.abs(va).max() / _LARGEST_VA_STEP, np.abs(vm).max() / _LARGEST_VM_STEP)
-    at.va[:] += length * va
-    at.vm[:] += length * vm
-    at.pickup[:] += length * pickup
-    return bool((at.vm > _LOWEST_VM).all() and np.isfinite(at.va).all())
+    pickup, overshoot = np.zeros(len(references) + 1), 1.0  # the last is for de-energised buses
+    for k, bus in enumerate(references):
+        pickup[k] = -solved[0, 2 * bus] / solved[1, 2 * bus]
+    for k in range(solved.shape[1]):
+        solved[0, k] += pickup[island[k // 2]] * solved[1, k]
+        overshoot = max(overshoot, abs(solved[0, k]) / (_LARGEST_VM_STEP if k % 2 else _LARGEST_VA_STEP))
+    for k in range(len(references)):
+        at.pickup[k] += pickup[k] / overshoot
+    for bus in range(len(island)):
+        at.va[bus] += solved[0, 2 * bus] / overshoot
+        at.vm[bus] += solved[0, 2 * bus + 1] / overshoot
+        if not at.vm[bus] > _LOWEST_VM:
+            return False
+    return True

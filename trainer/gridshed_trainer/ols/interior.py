@@ -9,226 +9,150 @@ from typing import NamedTuple
 import numpy as np
 
 from gridshed_agent.core.signals import Floats
-from gridshed_trainer.grid.case import Indices
-from gridshed_trainer.grid.compiled import kernel
 from gridshed_trainer.ols.kkt import BOUND_WEIGHT, FLOW_WEIGHT, KktSystem, Terms
 from gridshed_trainer.ols.lagrangian import Residuals, residuals
 from gridshed_trainer.ols.program import FLOW_PENALTY, RESERVE_PENALTY, VM, VOLTAGE_PENALTY, Point, Program
 
-_STEPS = 80
-_FINAL_MU = 1e-10
-_TOLERANCE = 1e-7
-_COLD_MU, _WARM_MU = 1e-1, 1e-4
-_BOUND_PENALTIES = np.array([1e8, VOLTAGE_PENALTY, RESERVE_PENALTY, 1e8, 1e8])
+_STEPS = 200
+_COLD_MU, _WARM_MU, _FINAL_MU = 1e-1, 1e-5, 1e-10
+_MU_PER_ERROR = 5e-4
+_TOLERANCE = 5e-7
+_TO_BOUNDARY = 0.995
 _LARGEST_VM_STEP = 0.1
+_NEVER = 1e8  # the penalty of a bound that is not to give way
+_BOUND_PENALTIES = np.array([_NEVER, VOLTAGE_PENALTY, RESERVE_PENALTY, _NEVER, _NEVER])
 
 
-class _Inequalities(NamedTuple):
-    """The bounds, then the flow limits."""
+class _Inequalities:
+    """A program's finite bounds and then its flow limits, as one vector c."""
 
-    variable: Indices  # of a bound, in the flattened x
-    sign: Floats  # +1 for an upper bound
-    limit: Floats
-    ends: Indices
-    fixed: Indices  # variables whose bounds coincide
-    penalty: Floats
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        lower, upper = program.lower.ravel(), program.upper.ravel()
+        free = upper - lower > 1e-9
+        below, above = np.flatnonzero(free & np.isfinite(lower)), np.flatnonzero(free & np.isfinite(upper))
+        self.fixed = ~free.reshape(program.lower.shape)
+        self._variable, self._ends = np.append(below, above), np.flatnonzero(program.rate > 0)
+        self._sign = np.repeat([-1.0, 1.0], [len(below), len(above)])
+        ends = np.ones(len(self._ends))
+        self.offset = np.concatenate([lower[below], -upper[above], 0 * ends])
+        self.penalty = np.append(_BOUND_PENALTIES[self._variable // len(program.live)], FLOW_PENALTY * ends)
+        self.least_compliance = np.append(np.abs(self._sign) / BOUND_WEIGHT, ends / FLOW_WEIGHT)
+
+    def gather(self, by_variable: Floats, by_end: Floats) -> Floats:
+        return np.concatenate([self._sign * by_variable.ravel()[self._variable], by_end[self._ends]])
+
+    def scatter(self, values: Floats, at_fixed: Floats | float, *, signed: bool = True) -> Terms:
+        split, flow = len(self._sign), np.zeros_like(self._program.rate)
+        flow[self._ends] = values[split:]
+        bound = np.bincount(self._variable, values[:split] * (self._sign if signed else 1), self.fixed.size)
+        return Terms(np.where(self.fixed, at_fixed, bound.reshape(self.fixed.shape)), flow)
 
 
-class _Barrier(NamedTuple):
-    """By inequality."""
+class _Step(NamedTuple):
+    x: Floats
+    price: Floats
+    fixed_price: Floats  # valid at the fixed variables
+    slack: Floats
+    dual: Floats
 
-    z: Floats
-    room: Floats
-    give: Floats
 
+class _Iteration:
+    """`slack` has the rows room and give, and `dual` their partners z and penalty − z."""
 
-class _Linearisation(NamedTuple):
-    at: Residuals
-    c: Floats  # by inequality
-    stiffness: Floats  # Δz for each Δc
-    weight: Terms  # the same, by variable and branch end
-    error: float
-    mu: float
+    def __init__(self, system: KktSystem, program: Program, start: Point) -> None:
+        self._system, self._program, self.point = system, program, start.copy()
+        self._limits = limits = _Inequalities(program)
+        self._damping = 0.0
+
+        # The start's slacks and multipliers, moved away from zero until each product is at least μ.
+        mu = _WARM_MU if start.price.any() else _COLD_MU
+        c = self._constraints(residuals(program, start))
+        z = np.clip(limits.gather(start.bound_price, start.flow_price), 0.0, 0.99 * limits.penalty)
+        given_way = z > 0.9 * limits.penalty
+        room = np.maximum(np.abs(c) * ~given_way, mu / np.maximum(z, np.sqrt(mu)))
+        z = np.maximum(z, mu / room)
+        self._dual = np.array([z, limits.penalty - z])
+        self._slack = np.array([room, np.maximum(mu / self._dual[1], c * given_way)])
+
+    def linearise(self) -> tuple[float, float]:
+        """Returns the worst residual, and μ."""
+        point = self.point
+        point.bound_price[:], point.flow_price[:] = self._limits.scatter(self._dual[0], point.bound_price)
+        self._at = at = residuals(self._program, point)
+        self._c = self._constraints(at)
+        self._mu = _mean_product(self._slack, self._dual)
+        stationarity = np.abs(at.stationarity).max() / (100 * max(1.0, np.abs(point.price).max()))
+        slackness = np.abs(self._c + self._slack[0] - self._slack[1]).max(initial=0.0)
+        self._error = max(stationarity, np.abs(at.balance).max(), slackness)
+        return self._error, self._mu
+
+    def factor(self) -> bool:
+        """Damp until the step heads for a minimum. The damping is proximal: it does not move the solution."""
+        compliance = self._slack / self._dual
+        self._stiffness = 1 / (compliance[0] + compliance[1] + self._limits.least_compliance)
+        weight = self._limits.scatter(self._stiffness, BOUND_WEIGHT, signed=False)
+        self._damping = self._damping / 5 if self._damping > 1e-6 else 0.0
+        while self._damping < 1e9:
+            self._system.factor(self._program, self.point, self._at, weight, self._damping)
+            if self._system.is_convex():
+                return True
+            self._damping = max(8 * self._damping, 1e-3)
+        return False
+
+    def advance(self) -> None:
+        """Mehrotra's predictor aims at μ = 0. How far it gets sets the aim of the corrector."""
+        step = self._step(np.zeros_like(self._dual))
+        slack = _length(self._slack, step.slack, 1.0) * step.slack
+        dual = _length(self._dual, step.dual, 1.0) * step.dual
+        progress = _mean_product(self._slack + slack, self._dual + dual) / self._mu
+        # If μ ran ahead of the residuals, the iterate would jam against bounds that it has yet to leave.
+        floor = max(min(self._mu, _MU_PER_ERROR * self._error), _FINAL_MU)
+        aim = max(self._mu * min(max(progress**2, 1e-2), 0.5), floor)
+
+        step = self._step(aim - slack * dual)
+        damped = _LARGEST_VM_STEP / max(np.abs(step.x[VM]).max(), _LARGEST_VM_STEP)
+        primal_length = min(_length(self._slack, step.slack, _TO_BOUNDARY), damped)
+        dual_length = _length(self._dual, step.dual, _TO_BOUNDARY)
+        self.point.x[:] += primal_length * step.x
+        self._slack += primal_length * step.slack
+        self.point.price[:] += dual_length * step.price
+        self.point.bound_price[:] += dual_length * step.fixed_price
+        self._dual += dual_length * step.dual
+
+    def _constraints(self, at: Residuals) -> Floats:
+        return self._limits.gather(self.point.x, at.excess) + self._limits.offset
+
+    def _step(self, aim: Floats) -> _Step:
+        """The Newton step towards slack·dual = aim."""
+        limits, wanted = self._limits, aim / self._dual
+        drift = self._stiffness * (self._c + wanted[0] - wanted[1])
+        shift = limits.scatter(drift, BOUND_WEIGHT * (self.point.x - self._program.lower))
+        x, price, excess = self._system.step(self._program, self._at, shift)
+        z = drift + self._stiffness * limits.gather(x, excess)
+        dual = np.array([z, -z])
+        slack = wanted - self._slack * (1 + dual / self._dual)
+        return _Step(x, price, shift.bound + BOUND_WEIGHT * x, slack, dual)
 
 
 def solve_interior(system: KktSystem, program: Program, start: Point) -> Point | None:
     """Warm if the start has prices. None if it does not converge."""
-    point, limits = start.copy(), _inequalities(program)
-    mu = _WARM_MU if start.price.any() else _COLD_MU
-    barrier = _first_barrier(limits, point, _constraints(limits, point, residuals(program, point)), mu)
-    damping: float | None = 0.0
-    for _ in range(_STEPS):
-        here = _linearise(program, limits, point, barrier)
-        if here.error < _TOLERANCE and here.mu < 2 * _FINAL_MU:
-            return point
-        if damping is None or not np.isfinite(here.error):
-            return None
-        damping = _factor_convex(system, program, point, here, damping)
-        # Mehrotra's predictor aims at μ = 0. How far it gets sets the aim of the corrector.
-        aim = np.zeros((2, len(here.c)))
-        for corrector in (False, True):
-            drift, shift = _shift(program, limits, point, barrier, here, aim)
-            x, price, excess = system.step(program, here.at, shift)
-            direction = _direction(limits, barrier, here.stiffness, drift, aim, x, excess)
-            if corrector:
-                _advance(limits, point, barrier, direction, shift, x, price)
-            else:
-                aim = _corrected_aim(limits, barrier, direction, here.mu)
+    with np.errstate(all="ignore"):  # a diverging iteration ends at the test for a finite error
+        iteration = _Iteration(system, program, start)
+        for _ in range(_STEPS):
+            error, mu = iteration.linearise()
+            if error < _TOLERANCE and mu < 2 * _FINAL_MU:
+                return iteration.point
+            if not (np.isfinite(error) and mu > 0 and iteration.factor()):
+                return None
+            iteration.advance()
     return None
 
 
-def _factor_convex(
-    system: KktSystem, program: Program, point: Point, here: _Linearisation, last_damping: float
-) -> float | None:
-    """Damp until the step heads for a minimum. The damping is proximal: it does not move the solution."""
-    damping = last_damping / 5 if last_damping > 1e-6 else 0.0
-    while damping < 1e9:
-        system.factor(program, point, here.at, here.weight, damping)
-        if system.is_convex():
-            return damping
-        damping = max(8 * damping, 1e-3)
-    return None
+def _mean_product(slack: Floats, dual: Floats) -> float:
+    return float(np.einsum("ij,ij->", slack, dual)) / max(slack.size, 1)
 
 
-def _inequalities(program: Program) -> _Inequalities:
-    lower, upper = program.lower.ravel(), program.upper.ravel()
-    free = upper - lower > 1e-9
-    below, above = np.flatnonzero(free & np.isfinite(lower)), np.flatnonzero(free & np.isfinite(upper))
-    variable, ends = np.append(below, above), np.flatnonzero(program.rate > 0)
-    return _Inequalities(
-        variable=variable,
-        sign=np.repeat([-1.0, 1.0], [len(below), len(above)]),
-        limit=np.append(lower[below], upper[above]),
-        ends=ends,
-        fixed=np.flatnonzero(~free),
-        penalty=np.append(_BOUND_PENALTIES[variable // len(program.live)], np.full(len(ends), FLOW_PENALTY)),
-    )
-
-
-@kernel
-def _gather(limits: _Inequalities, by_variable: Floats, by_end: Floats) -> Floats:
-    return np.concatenate((limits.sign * by_variable.ravel()[limits.variable], by_end[limits.ends]))
-
-
-@kernel
-def _scatter(limits: _Inequalities, point: Point, values: Floats, signed: bool) -> Terms:
-    bound, flow = np.zeros(point.x.size), np.zeros_like(point.flow_price)
-    for k, variable in enumerate(limits.variable):
-        bound[variable] += values[k] * (limits.sign[k] if signed else 1.0)
-    for k, end in enumerate(limits.ends):
-        flow[end] = values[len(limits.variable) + k]
-    return Terms(bound.reshape(point.x.shape), flow)
-
-
-@kernel
-def _constraints(limits: _Inequalities, point: Point, at: Residuals) -> Floats:
-    c = _gather(limits, point.x, at.excess)
-    c[: len(limits.sign)] -= limits.sign * limits.limit
-    return c
-
-
-def _first_barrier(limits: _Inequalities, point: Point, c: Floats, mu: float) -> _Barrier:
-    """The start's slacks and multipliers, moved away from zero until each product is at least μ."""
-    z = np.clip(_gather(limits, point.bound_price, point.flow_price), 0.0, 0.99 * limits.penalty)
-    room = np.maximum(np.where(z > 0.9 * limits.penalty, 0.0, np.abs(c)), mu / np.maximum(z, np.sqrt(mu)))
-    z = np.maximum(z, mu / room)
-    return _Barrier(
-        z, room, np.maximum(mu / (limits.penalty - z), np.where(z > 0.9 * limits.penalty, c, 0.0))
-    )
-
-
-@kernel
-def _linearise(program: Program, limits: _Inequalities, point: Point, barrier: _Barrier) -> _Linearisation:
-    z, room, give = barrier
-    prices = _scatter(limits, point, z, True)
-    prices.bound.ravel()[limits.fixed] = point.bound_price.ravel()[limits.fixed]
-    point.bound_price[:], point.flow_price[:] = prices
-    at = residuals(program, point)
-    c = _constraints(limits, point, at)
-    compliance = room / z + give / (limits.penalty - z)
-    compliance[: len(limits.sign)] += 1 / BOUND_WEIGHT
-    compliance[len(limits.sign) :] += 1 / FLOW_WEIGHT
-    weight = _scatter(limits, point, 1 / compliance, False)
-    weight.bound.ravel()[limits.fixed] = BOUND_WEIGHT
-    stationarity = np.abs(at.stationarity).max() / (100 * max(1.0, np.abs(point.price).max()))
-    error = max(stationarity, np.abs(at.balance).max(), np.abs(c + room - give).max())
-    mu = (room * z + give * (limits.penalty - z)).mean() / 2
-    return _Linearisation(at, c, 1 / compliance, weight, error, mu)
-
-
-@kernel
-def _shift(
-    program: Program,
-    limits: _Inequalities,
-    point: Point,
-    barrier: _Barrier,
-    here: _Linearisation,
-    aim: Floats,
-) -> tuple[Floats, Terms]:
-    """Δz at Δc = 0, if room·z is to become aim[0] and give·(penalty − z) aim[1]."""
-    drift = here.stiffness * (here.c + aim[0] / barrier.z - aim[1] / (limits.penalty - barrier.z))
-    shift = _scatter(limits, point, drift, True)
-    x, lower, bound = point.x.ravel(), program.lower.ravel(), shift.bound.ravel()
-    for variable in limits.fixed:
-        bound[variable] = BOUND_WEIGHT * (x[variable] - lower[variable])
-    return drift, shift
-
-
-@kernel
-def _direction(
-    limits: _Inequalities,
-    barrier: _Barrier,
-    stiffness: Floats,
-    drift: Floats,
-    aim: Floats,
-    x: Floats,
-    excess: Floats,
-) -> _Barrier:
-    z, room, give = barrier
-    dz = drift + stiffness * _gather(limits, x, excess)
-    return _Barrier(dz, (aim[0] - room * dz) / z - room, (aim[1] + give * dz) / (limits.penalty - z) - give)
-
-
-@kernel
-def _lengths(
-    limits: _Inequalities, barrier: _Barrier, direction: _Barrier, share: float
-) -> tuple[float, float]:
-    """The longest primal and dual steps, up to 1, that use that share of the way to the boundary."""
-    primal = dual = share
-    for k in range(len(barrier.z)):
-        primal = max(primal, -direction.room[k] / barrier.room[k], -direction.give[k] / barrier.give[k])
-        dual = max(dual, -direction.z[k] / barrier.z[k], direction.z[k] / (limits.penalty[k] - barrier.z[k]))
-    return share / primal, share / dual
-
-
-@kernel
-def _corrected_aim(limits: _Inequalities, barrier: _Barrier, direction: _Barrier, mu: float) -> Floats:
-    primal, dual = _lengths(limits, barrier, direction, 1.0)
-    z = barrier.z + dual * direction.z
-    room, give = barrier.room + primal * direction.room, barrier.give + primal * direction.give
-    reached = (room * z + give * (limits.penalty - z)).mean() / 2
-    target = max(mu * min(max((reached / mu) ** 2, 1e-2), 0.5), _FINAL_MU)
-    aim = np.empty((2, len(z)))
-    aim[0] = target - primal * dual * direction.room * direction.z
-    aim[1] = target + primal * dual * direction.give * direction.z
-    return aim
-
-
-@kernel
-def _advance(
-    limits: _Inequalities,
-    point: Point,
-    barrier: _Barrier,
-    direction: _Barrier,
-    shift: Terms,
-    x: Floats,
-    price: Floats,
-) -> None:
-    primal, dual = _lengths(limits, barrier, direction, 0.995)
-    primal = min(primal, _LARGEST_VM_STEP / np.abs(x[VM]).max())
-    point.x[:] += primal * x
-    barrier.room[:] += primal * direction.room
-    barrier.give[:] += primal * direction.give
-    point.price[:] += dual * price
-    point.bound_price[:] += dual * (shift.bound + BOUND_WEIGHT * x)  # kept for the fixed variables only
-    barrier.z[:] += dual * direction.z
+def _length(values: Floats, step: Floats, share: float) -> float:
+    """The longest step, up to 1, that uses no more than that share of any value."""
+    return share / max(share, -float((step / values).min(initial=0.0)))

@@ -94,7 +94,7 @@ def _assemble(
                 blocks[bus, k, k], blocks[bus, k, k + 2], blocks[bus, k + 2, k + 2]
             )
 
-    values[:] = 0.0
+    values.fill(0.0)
     for block in range(len(blocks)):
         near = block if block < buses else program.y.near[block - buses]
         far = block if block < buses else program.y.far[block - buses]
@@ -133,7 +133,10 @@ def _turn(first: float, second: float, cosine: float, sine: float) -> tuple[floa
 
 @kernel
 def _right_side(program: Program, at: Residuals, shift: Terms, rotation: Floats, yielding: Floats) -> Floats:
-    y, pull = program.y, -(at.stationarity + shift.bound)
+    y, pull = program.y, np.empty(yielding.shape)
+    for row in range(5):
+        for bus in range(len(program.live)):
+            pull[row, bus] = -at.stationarity[row, bus] - shift.bound[row, bus]
     for end in range(len(shift.flow)):
         if shift.flow[end] != 0:
             for k in range(4):
@@ -158,7 +161,7 @@ def _right_side(program: Program, at: Residuals, shift: Terms, rotation: Floats,
 def _expand(
     program: Program, at: Residuals, shift: Terms, rotation: Floats, yielding: Floats, solved: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    y, x, price = program.y, np.empty_like(yielding), np.empty_like(at.balance)
+    y, x, price = program.y, np.empty(yielding.shape), np.empty(at.balance.shape)
     for bus in range(len(program.live)):
         for k in range(2):
             x[k, bus], price[k, bus] = _turn(
@@ -170,7 +173,7 @@ def _expand(
             x[row, bus] = yielding[row, bus] * (
                 x[row, bus] - at.stationarity[row, bus] - shift.bound[row, bus]
             )
-    excess = np.zeros_like(at.excess)
+    excess = np.zeros(len(at.excess))
     for end in range(len(excess)):
         for k in range(4):
             excess[end] += at.excess_gradient[end, k] * x[k % 2, y.near[end] if k < 2 else y.far[end]]

@@ -26,10 +26,12 @@ class Residuals(NamedTuple):
 def residuals(program: Program, point: Point) -> Residuals:
     y, x, price = program.y, point.x, point.price
     at_bus, at_end, cross = powers(y, x[VA], x[VM])
-    stationarity = program.curvature * x + program.slope + point.bound_price
-    balance = np.zeros_like(price)
+    stationarity, balance = np.zeros(x.shape), np.zeros(price.shape)
     for bus in range(len(at_bus)):
         if program.live[bus]:
+            for row in range(5):
+                cost = program.curvature[row, bus] * x[row, bus] + program.slope[row, bus]
+                stationarity[row, bus] = cost + point.bound_price[row, bus]
             ratio, needed = program.mvar_per_mw[bus], at_bus[bus] - program.injection[bus]
             balance[0, bus] = needed.real - x[RESERVE, bus] - x[SHED, bus]
             balance[1, bus] = needed.imag - x[QG, bus] - ratio * x[SHED, bus]
@@ -38,8 +40,6 @@ def residuals(program: Program, point: Point) -> Residuals:
             stationarity[RESERVE, bus] -= price[0, bus]
             stationarity[SHED, bus] -= price[0, bus] + ratio * price[1, bus]
             stationarity[QG, bus] -= price[1, bus]
-        else:
-            stationarity[:, bus] = 0.0
 
     excess, excess_gradient = np.full(len(at_end), -1.0), np.zeros((len(at_end), 4))
     for end in range(len(at_end)):
@@ -66,18 +66,20 @@ def kkt_error(point: Point, lower: Floats, upper: Floats, at: Residuals) -> floa
     The last three are one measure: x = clip(x + multiplier) holds only if all of them do. Stationarity
     counts relative to the prices, at a hundredth: its terms are prices times admittances. NaN gives inf.
     """
-    scale = 1 / (100 * max(1.0, np.abs(point.price).max()))
-    worst = total = 0.0
+    worst, stationarity, price, total = 0.0, 0.0, 1.0, 0.0
     for bus in range(point.x.shape[1]):
         for row in range(5):
             value = point.x[row, bus]
             clipped = min(max(value + point.bound_price[row, bus], lower[row, bus]), upper[row, bus])
-            worst = max(worst, abs(value - clipped), abs(at.stationarity[row, bus]) * scale)
+            worst = max(worst, abs(value - clipped))
+            stationarity = max(stationarity, abs(at.stationarity[row, bus]))
             total += at.stationarity[row, bus]
-        worst = max(worst, abs(at.balance[0, bus]), abs(at.balance[1, bus]))
+        for k in range(2):
+            worst, price = max(worst, abs(at.balance[k, bus])), max(price, abs(point.price[k, bus]))
+            total += at.balance[k, bus]
     for end in range(len(at.excess)):
         worst = max(worst, abs(min(point.flow_price[end], -at.excess[end])))
-    return worst if np.isfinite(total + at.balance.sum()) else np.inf
+    return max(worst, stationarity / (100 * price)) if np.isfinite(total) else np.inf
 
 
 @kernel
@@ -89,7 +91,7 @@ def network_blocks(
     H is the Hessian of the Lagrangian in θ and V, plus flow_weight·∇excess·∇excessᵀ for each branch end.
     """
     y, vm, buses, branches = program.y, point.x[VM], len(program.live), len(program.rate) // 2
-    blocks[:] = 0.0
+    blocks.fill(0.0)
     hessian = np.empty((4, 4))
     for end in range(2 * branches):
         near, far = y.near[end], y.far[end]

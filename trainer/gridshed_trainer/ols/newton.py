@@ -6,7 +6,7 @@ from gridshed_agent.core.signals import Floats
 from gridshed_trainer.grid.compiled import kernel
 from gridshed_trainer.ols.kkt import BOUND_WEIGHT, FLOW_WEIGHT, KktSystem, Terms
 from gridshed_trainer.ols.lagrangian import Residuals, kkt_error, residuals
-from gridshed_trainer.ols.program import RESERVE, SHED, VM, Point, Program
+from gridshed_trainer.ols.program import RESERVE, SHED, Point, Program
 from gridshed_trainer.ols.regulation import Regulation, move_units, piece_bounds
 
 _TOLERANCE = 1e-8
@@ -62,8 +62,14 @@ def _choose_active(
 
 @kernel
 def _advance(point: Point, weight: Terms, shift: Terms, x: Floats, price: Floats, excess: Floats) -> bool:
-    point.x[:] += x
-    point.price[:] += price
-    point.bound_price[:] += shift.bound + weight.bound * x
-    point.flow_price[:] += shift.flow + weight.flow * excess
-    return bool(np.abs(x[: VM + 1]).max() < _LARGEST_STEP and np.abs(point.price).max() < _LARGEST_PRICE)
+    for bus in range(x.shape[1]):
+        for row in range(5):
+            point.x[row, bus] += x[row, bus]
+            point.bound_price[row, bus] += shift.bound[row, bus] + weight.bound[row, bus] * x[row, bus]
+        for k in range(2):
+            point.price[k, bus] += price[k, bus]
+            if not (abs(x[k, bus]) < _LARGEST_STEP and abs(point.price[k, bus]) < _LARGEST_PRICE):
+                return False
+    for end in range(len(excess)):
+        point.flow_price[end] += shift.flow[end] + weight.flow[end] * excess[end]
+    return True

@@ -44,7 +44,9 @@ def regulation_for(program: Program, holds: Flags, vset: Floats, piece: Indices)
 @kernel
 def piece_bounds(program: Program, units: Regulation) -> tuple[Floats, Floats]:
     lower, upper = program.lower.copy(), program.upper.copy()
-    for bus in np.flatnonzero(units.holds):
+    for bus in range(len(units.holds)):
+        if not units.holds[bus]:
+            continue
         fenced, vset = units.moves[bus] >= FENCED, units.vset[bus]
         if units.piece[bus] == 0:
             lower[VM, bus] = upper[VM, bus] = vset
