@@ -2,8 +2,9 @@
 
 import logging
 import socket
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,19 +12,39 @@ from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
+from gridshed_agent.config.credentials import Tls, read_password
 from gridshed_agent.config.network import Broker
 
 _log = logging.getLogger(__name__)
 
+MAX_MESSAGE_BYTES = 64 * 1024
+# Room for the longest topic, and for a payload that is still over the limit when it is cut.
+_KEPT_BYTES = 3 * MAX_MESSAGE_BYTES
 _RETRY_S = 1
 _CONNECT_TIMEOUT_S = 2.0
 
 
 @dataclass(frozen=True)
 class Subscription:
+    """A payload over MAX_MESSAGE_BYTES may arrive cut short, though never to that size or less."""
+
     topic: str
     on_message: Callable[[bytes, bool], None]  # the payload, and whether it is a retained one
     qos: int = 0
+
+
+class _BoundedClient(paho.Client):
+    """paho holds a whole packet in memory, of up to 256 MiB, and MQTT 3.1.1 cannot ask for less."""
+
+    def _sock_recv(self, bufsize: int) -> bytes:
+        packet = self._in_packet
+        if len(packet["packet"]) < _KEPT_BYTES or bufsize == 1:
+            return super()._sock_recv(min(bufsize, _KEPT_BYTES))
+        # The last byte is left for paho, which then hands on what it has.
+        if not (skipped := super()._sock_recv(min(bufsize - 1, _KEPT_BYTES))):
+            return b""
+        packet["to_process"] -= len(skipped)
+        raise BlockingIOError  # back to the network loop, so that sending goes on meanwhile
 
 
 class BrokerLink:
@@ -36,29 +57,30 @@ class BrokerLink:
         self,
         broker: Broker,
         on_link: Callable[[str | None], None],
-        subscription: Subscription | None = None,
+        subscription: Subscription | Sequence[Subscription] | None = None,
         client_id: str = "",
         will: tuple[str, str] | None = None,
     ) -> None:
-        self._broker, self._on_link, self._subscription = broker, on_link, subscription
+        self._broker, self._on_link = broker, on_link
+        self._subscriptions = [subscription] if isinstance(subscription, Subscription) else subscription or []
         self._accepted = False
-        client = self._client = paho.Client(CallbackAPIVersion.VERSION2, client_id, protocol=paho.MQTTv311)
+        self._cause: str | None = None  # of the disconnection that is about to be reported
+        client = self._client = _BoundedClient(CallbackAPIVersion.VERSION2, client_id, protocol=paho.MQTTv311)
+        _secure(client, broker)
         # Otherwise an exception in a callback ends the network thread, and the client still looks connected.
         client.suppress_exceptions = True
-        client.on_log = _log_error
+        client.on_log = self._logged
         client.connect_timeout = _CONNECT_TIMEOUT_S
         client.reconnect_delay_set(_RETRY_S, _RETRY_S)
         client.on_socket_open = _disable_nagle
         client.on_connect = self._connected
         client.on_subscribe = self._subscribed
-        client.on_connect_fail = lambda *_: self._failed("cannot connect")
+        # paho calls this while it handles the error, and does not pass it.
+        client.on_connect_fail = lambda *_: self._failed(f"cannot connect ({sys.exception()})")
         client.on_disconnect = self._disconnected
-        if subscription:
+        for each in self._subscriptions:
             # A filter, because amqtt also delivers retained messages of topics that others subscribed to.
-            client.message_callback_add(
-                subscription.topic,
-                lambda _c, _u, sent: subscription.on_message(bytes(sent.payload), sent.retain),
-            )
+            client.message_callback_add(each.topic, _receiver(each))
         if will:
             client.will_set(*will, qos=1, retain=True)
 
@@ -84,11 +106,11 @@ class BrokerLink:
         self, client: paho.Client, _user: Any, _flags: Any, reason: ReasonCode, _more: Any
     ) -> None:
         if reason.is_failure:
-            self._failed(f"connection refused ({reason})")
+            self._cause = f"connection refused ({reason})"
             return
         self._accepted = True
-        if self._subscription:
-            client.subscribe(self._subscription.topic, self._subscription.qos)
+        if self._subscriptions:
+            client.subscribe([(each.topic, each.qos) for each in self._subscriptions])
         else:
             self._on_link(None)
 
@@ -100,18 +122,35 @@ class BrokerLink:
 
     def _disconnected(self, *_: Any) -> None:
         was_accepted, self._accepted = self._accepted, False
-        if was_accepted:
-            self._failed("connection lost")
+        cause, self._cause = self._cause, None
+        unanswered = "closed before it accepted the connection; check the port, tls and the certificate"
+        self._failed("connection lost" if was_accepted else cause or unanswered)
+
+    def _logged(self, _client: Any, _user: Any, level: int, message: str) -> None:
+        if level != paho.MQTT_LOG_ERR:
+            return
+        if self._accepted:
+            _log.error("MQTT client: %s", message)
+        elif "SSL" in message:
+            # With TLS 1.3, the refusal of a client's certificate comes after the handshake.
+            self._cause = f"cannot connect ({message})"
 
     def _failed(self, cause: str) -> None:
         self._on_link(f"broker {self._broker.host}:{self._broker.port}: {cause}")
 
 
+def _receiver(subscription: Subscription) -> Callable[[Any, Any, paho.MQTTMessage], None]:
+    return lambda _client, _user, sent: subscription.on_message(bytes(sent.payload), sent.retain)
+
+
+def _secure(client: paho.Client, broker: Broker) -> None:
+    if broker.username:
+        password = read_password(broker.password_file) if broker.password_file else None
+        client.username_pw_set(broker.username, password)
+    if broker.tls:
+        client.tls_set_context((broker.tls if isinstance(broker.tls, Tls) else Tls()).context())
+
+
 def _disable_nagle(_client: Any, _user: Any, connection: Any) -> None:
     # With Nagle's algorithm, the second of two publishes waits some 40 ms for an acknowledgement.
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-
-
-def _log_error(_client: Any, _user: Any, level: int, message: str) -> None:
-    if level == paho.MQTT_LOG_ERR:
-        _log.error("MQTT client: %s", message)

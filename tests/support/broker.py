@@ -25,9 +25,13 @@ asyncio.run(serve())
 
 
 class Broker:
-    """It can be stopped and started again on the same port, and then remembers nothing."""
+    """It can be stopped and started again on the same port, and then remembers nothing.
 
-    def __init__(self, folder, kind=None):
+    `access` holds Mosquitto's own settings for the listener.
+    """
+
+    def __init__(self, folder, kind=None, access="allow_anonymous true"):
+        self._access = access
         self.kind = kind or ("mosquitto" if MOSQUITTO else "amqtt")
         self.port = free_port()
         self._config = folder / f"mosquitto_{self.port}.conf"
@@ -36,9 +40,7 @@ class Broker:
     def start(self):
         command = [sys.executable, "-c", _AMQTT, str(self.port)]
         if self.kind == "mosquitto":
-            self._config.write_text(
-                f"listener {self.port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n"
-            )
+            self._config.write_text(f"listener {self.port} 127.0.0.1\n{self._access}\nset_tcp_nodelay true\n")
             command = [MOSQUITTO, "-c", self._config]
         with self._log.open("a") as log:
             self._process = subprocess.Popen(command, stdout=log, stderr=log)

@@ -1,96 +1,133 @@
-"""A source of `type: modbus_tcp`."""
+"""Sources of `type: modbus_tcp`, `modbus_rtu_tcp` and `modbus_rtu`."""
 
-import struct
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Annotated, Literal
+import importlib.util
+import os
+from abc import abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 from gridshed_agent.config.network import Port, Seconds, check_host
-from gridshed_agent.config.source import SignalSettings, SourceSettings
+from gridshed_agent.config.profile import Profile, ProfileName, load_profile, signals_of
+from gridshed_agent.config.register import Count, Function, Gap, Layout, Order, Register
+from gridshed_agent.config.source import VT_SIDE_NEEDED, SourceSettings, VtSide
+from gridshed_agent.config.units import Quantity, is_power, quantity_of
 from gridshed_agent.core.timing import Timing
 from gridshed_agent.files.settings import Range, SettingError
 
-_LAST_ADDRESS = 65535
-
-Address = Annotated[int, Range(min=0, max=_LAST_ADDRESS)]
 Pause = Annotated[float, Range(min=0, max=60)]
-Function = Literal[3, 4]
-Order = Literal["big", "little"]
-Format = Literal["int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"]
 
-STRUCT_CODES: dict[Format, str] = {
-    "int16": ">h",
-    "uint16": ">H",
-    "int32": ">i",
-    "uint32": ">I",
-    "int64": ">q",
-    "uint64": ">Q",
-    "float32": ">f",
-    "float64": ">d",
-}
-
-
-@dataclass(frozen=True, kw_only=True)
-class Register(SignalSettings):
-    address: Address  # as on the wire, from 0
-    format: Format = "float32"
-    scale_factor_address: Address | None = None  # of an int16 power of ten
-    unavailable: tuple[int, ...] | None = None  # raw values that mean "no value"
-    # By default, the source's:
-    function: Function | None = None
-    byte_order: Order | None = None
-    word_order: Order | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.address + self.size - 1 > _LAST_ADDRESS:
-            raise SettingError("address", f"a {self.format} here would end past register {_LAST_ADDRESS}")
-        if self.scale_factor_address in range(self.address, self.address + self.size):
-            raise SettingError("scale_factor_address", "lies inside the value itself")
-
-    @property
-    def size(self) -> int:
-        return struct.calcsize(STRUCT_CODES[self.format]) // 2
-
-    @property
-    def span(self) -> range:
-        """The registers that must come in one reply: a scale factor may change between two."""
-        factor = self.address if self.scale_factor_address is None else self.scale_factor_address
-        return range(min(self.address, factor), max(self.address + self.size, factor + 1))
+_TIMEOUT_S = 0.5
+# While one device of a line is waited for, no other is read: this leaves them half of the default window.
+_SHARED_TIMEOUT_S = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
 class ModbusSettings(SourceSettings):
     """What does not depend on the transport."""
 
-    signals: dict[str, Register]
+    signals: dict[str, Register] = field(default_factory=dict)
+    profile: ProfileName | Path | None = None
+    measures: str | tuple[str, ...] = ()
+    vt_side: VtSide | None = None
     device_id: Annotated[int, Range(min=0, max=255)] = 1
-    function: Function = 3
-    byte_order: Order = "big"
-    word_order: Order = "big"
     poll_s: Annotated[float, Range(min=0.005, max=600)] = 0.033
-    timeout_s: Seconds = 0.5
-    max_gap: Annotated[int, Range(min=0, max=124)] = 0  # unlisted registers that a merged read may cross
-    max_registers: Annotated[int, Range(min=1, max=125)] = 125
+    timeout_s: Seconds | None = None
     connect_pause_s: Pause = 0.0
     request_pause_s: Pause = 0.0
+    # By default, the profile's:
+    function: Function | None = None
+    byte_order: Order | None = None
+    word_order: Order | None = None
+    max_gap: Gap | None = None
+    max_registers: Count | None = None
 
     def __post_init__(self) -> None:
+        self._check_roles()
         super().__post_init__()
-        if not self.signals:
-            raise SettingError("signals", "list at least one signal")
-        for name, register in self.signals.items():
-            if len(register.span) > self.max_registers:
+        if not self.listed:
+            raise SettingError("signals", "list at least one signal, or name a profile")
+        if self.is_rtu and self.device_id == 0:
+            raise SettingError("device_id", "0 is the broadcast address, which no RTU device answers")
+        for name, register in self.listed.items():
+            if len(register.span) > self.layout.max_registers:
                 cause = f"needs {len(register.span)} registers in one read, which is over max_registers"
                 raise SettingError(f"signals.{name}", cause)
             if self.freshness(name).max_age_s <= self.poll_s:
                 raise SettingError("poll_s", f"must be shorter than the max_age_s of {name}")
 
+    def _check_roles(self) -> None:
+        if not self.meter:
+            if self.measures or self.vt_side:
+                raise SettingError("measures" if self.measures else "vt_side", "applies only with a profile")
+            return
+        if not self._roles:
+            raise SettingError("measures", "missing key; say what the meter measures, as [load, voltage]")
+        if twice := self.measured.keys() & self.signals:
+            raise SettingError(f"signals.{min(twice)}", "already supplied by the profile")
+        circuits = {role for role in self._roles if is_power(signals_of(role)[0])}
+        if len(circuits) > 1:
+            raise SettingError("measures", f"one meter cannot measure {' and '.join(sorted(circuits))}")
+        if circuits - {"load"} and not self.vt_side:
+            raise SettingError("vt_side", f"missing key; {VT_SIDE_NEEDED}")
+        if self.vt_side == "line" and not all(map(is_power, self.measured)):
+            raise SettingError("vt_side", "the bus's voltage and frequency cannot come from the line's side")
+        if self.own_voltage and not self.base_kv:
+            raise SettingError("base_kv", "missing key; the meter's voltage is checked against it")
+
+    @property
+    def _roles(self) -> tuple[str, ...]:
+        return (self.measures,) if isinstance(self.measures, str) else self.measures
+
+    @cached_property
+    def meter(self) -> Profile | None:
+        return load_profile(self.profile) if self.profile else None
+
+    @cached_property
+    def measured(self) -> dict[str, Register]:
+        """The signals that come from the profile."""
+        return {name: self._quantity(quantity_of(name)) for role in self._roles for name in signals_of(role)}
+
+    @property
+    def own_voltage(self) -> Register | None:
+        """The register that shows whether the meter's powers can be believed."""
+        if self.vt_side == "line" or not any(map(is_power, self.measured)):
+            return None
+        return self._quantity("voltage")
+
+    def _quantity(self, quantity: Quantity) -> Register:
+        if not self.meter or quantity not in self.meter.quantities:
+            raise SettingError("measures", f"the profile has no {quantity}")
+        return self.meter.quantities[quantity]
+
+    @cached_property
+    def layout(self) -> Layout:
+        keys: dict[str, Any] = {}
+        for key in (each.name for each in fields(Layout)):
+            own = getattr(self, key)
+            keys[key] = getattr(self.meter or Layout(), key) if own is None else own
+        return Layout(**keys)
+
     @property
     def listed(self) -> Mapping[str, Register]:
-        return self.signals
+        return self.measured | self.signals
 
-    def check_timing(self, timing: Timing) -> None:
+    @property
+    def reply_timeout_s(self) -> float:
+        return self.timeout_s or (_TIMEOUT_S if self.line is None else _SHARED_TIMEOUT_S)
+
+    @property
+    @abstractmethod
+    def is_rtu(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def line(self) -> Hashable | None:
+        """Equal for sources that take turns on one connection; None for one with its own."""
+
+    def check_fit(self, timing: Timing, earlier: Sequence[SourceSettings]) -> None:
         if self.poll_s > (longest := min(timing.window_s, timing.pre_gap_s)):
             cause = f"must be at most {longest:g}, the shorter of timing.window_s and timing.pre_gap_s"
             raise SettingError("poll_s", cause)
@@ -98,10 +135,51 @@ class ModbusSettings(SourceSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class ModbusTcpSettings(ModbusSettings):
-    type: Literal["modbus_tcp"]
+    type: Literal["modbus_tcp", "modbus_rtu_tcp"]
     host: str
     port: Port = 502
+    share_connection: bool = False  # for a gateway that takes only one; RTU framing always shares
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_host(self.host)
+
+    @property
+    def is_rtu(self) -> bool:
+        return self.type == "modbus_rtu_tcp"
+
+    @property
+    def line(self) -> Hashable | None:
+        return (self.type, self.host.lower(), self.port) if self.is_rtu or self.share_connection else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModbusRtuSettings(ModbusSettings):
+    type: Literal["modbus_rtu"]
+    serial_port: Path
+    baud_rate: Annotated[int, Range(min=300, max=4_000_000)] = 19200
+    parity: Literal["none", "even", "odd"] = "even"
+    stop_bits: Literal[1, 2] = 1
+    local_echo: bool = False  # the adapter hears its own requests
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not importlib.util.find_spec("serial"):
+            raise SettingError("type", "modbus_rtu needs pyserial: install gridshed[serial]")
+
+    @property
+    def is_rtu(self) -> bool:
+        return True
+
+    @property
+    def line(self) -> Hashable:
+        return os.path.realpath(self.serial_port)
+
+    def check_fit(self, timing: Timing, earlier: Sequence[SourceSettings]) -> None:
+        super().check_fit(timing, earlier)
+        for other in earlier:
+            if isinstance(other, ModbusRtuSettings) and other.line == self.line:
+                for key in ("baud_rate", "parity", "stop_bits", "local_echo"):
+                    if getattr(self, key) != getattr(other, key):
+                        cause = f"an earlier source on {self.serial_port} has {getattr(other, key)}"
+                        raise SettingError(key, cause)

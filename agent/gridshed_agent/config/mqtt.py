@@ -1,5 +1,6 @@
 """A source of `type: mqtt`."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
@@ -10,32 +11,53 @@ from gridshed_agent.core.readings import Freshness
 from gridshed_agent.files.settings import SettingError
 
 _MAX_TOPIC_BYTES = 1024
+_PATH = re.compile(r"(?:[^.\[\]]+|\[[0-9]+\])(?:\.[^.\[\]]+|\[[0-9]+\])*")
+
+JsonPath = str | tuple[str, ...]  # `meter.power[0]`, or its steps as a list
+TimeFormat = Literal["unix_s", "unix_ms", "iso8601"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class MqttSignal(SignalSettings):
+    topic: str | None = None  # by default, the source's; without key or path, its payload is one number
     key: str | None = None  # in the JSON object; by default the signal's name
+    path: JsonPath | None = None
     on_change: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_topic(self.topic)
+        _check_path("path", self.path)
+        if self.key and self.path:
+            raise SettingError("path", "give key or path, not both")
+
+    def steps(self, name: str) -> tuple[str, ...]:
+        """The way from the payload to the value; empty if the payload is the value."""
+        if self.path:
+            return path_steps(self.path)
+        return () if self.topic and not self.key else (self.key or name,)
 
 
 @dataclass(frozen=True, kw_only=True)
 class MqttSettings(SourceSettings):
     type: Literal["mqtt"]
-    topic: str
+    topic: str | None = None
     broker: Broker | None = None  # by default, the agent's own
+    ts_path: JsonPath | None = "ts"
+    ts_format: TimeFormat = "unix_s"
     max_skew_s: Seconds | None = 2.0  # between `ts` and this host's clock
     signals: dict[str, MqttSignal] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if (
-            not 0 < len(self.topic.encode(errors="replace")) <= _MAX_TOPIC_BYTES
-            or not self.topic.isprintable()
-        ):
-            raise SettingError("topic", f"must be 1 to {_MAX_TOPIC_BYTES} bytes of printable text")
-        levels = self.topic.split("/")
-        if "#" in levels[:-1] or any(len(level) > 1 and set(level) & set("+#") for level in levels):
-            raise SettingError("topic", "a wildcard must fill a whole level, and # must be the last")
+        _check_topic(self.topic)
+        _check_path("ts_path", self.ts_path)
+        topics = [signal.topic or self.topic for signal in self.signals.values()]
+        if not all(topics or [self.topic]):
+            raise SettingError("topic", "missing key; give a topic here, or one for each signal")
+        for name, signal in self.signals.items():
+            if not signal.steps(name) and topics.count(signal.topic) > 1:
+                raise SettingError(f"signals.{name}.topic", "carries other signals too; give a key or path")
 
     @property
     def listed(self) -> Mapping[str, MqttSignal]:
@@ -44,3 +66,22 @@ class MqttSettings(SourceSettings):
     def freshness(self, signal: str) -> Freshness:
         on_change = self.signals.get(signal, MqttSignal()).on_change
         return Freshness(super().freshness(signal).max_age_s, on_change)
+
+
+def path_steps(path: JsonPath) -> tuple[str, ...]:
+    return tuple(re.findall(r"[^.\[\]]+", path)) if isinstance(path, str) else path
+
+
+def _check_path(key: str, path: JsonPath | None) -> None:
+    if path == () or (isinstance(path, str) and (path.startswith("$.") or not _PATH.fullmatch(path))):
+        raise SettingError(key, "expected a path like meter.power[0], or its steps as a list")
+
+
+def _check_topic(topic: str | None) -> None:
+    if topic is None:
+        return
+    if not 0 < len(topic.encode(errors="replace")) <= _MAX_TOPIC_BYTES or not topic.isprintable():
+        raise SettingError("topic", f"must be 1 to {_MAX_TOPIC_BYTES} bytes of printable text")
+    levels = topic.split("/")
+    if "#" in levels[:-1] or any(len(level) > 1 and set(level) & set("+#") for level in levels):
+        raise SettingError("topic", "a wildcard must fill a whole level, and # must be the last")

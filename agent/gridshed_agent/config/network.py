@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated
 
+from gridshed_agent.config.credentials import SecretFile, Tls, read_password
 from gridshed_agent.files.settings import Range, SettingError
 
 Port = Annotated[int, Range(min=1, max=65535)]
@@ -22,11 +23,22 @@ def check_host(host: str) -> None:
 @dataclass(frozen=True)
 class Broker:
     host: str = "127.0.0.1"
-    port: Port = 1883
+    port: Port = 0  # unset: 1883, or 8883 with TLS
     keepalive_s: Annotated[int, Range(min=1, max=3600)] = 5
+    username: str | None = None
+    password_file: SecretFile | None = None
+    tls: Tls | bool = False
 
     def __post_init__(self) -> None:
         check_host(self.host)
+        if not self.port:
+            object.__setattr__(self, "port", 8883 if self.tls else 1883)
+        if self.username is not None and not (self.username and self.username.isprintable()):
+            raise SettingError("username", "must be printable text")
+        if self.password_file:
+            if not self.username:
+                raise SettingError("username", "missing key; MQTT sends a password only with a user name")
+            read_password(self.password_file)
 
 
 @dataclass(frozen=True)

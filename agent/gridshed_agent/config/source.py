@@ -1,20 +1,34 @@
 """The keys that every kind of source has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Annotated, Literal
 
 from gridshed_agent.config.network import Seconds
+from gridshed_agent.config.units import UNITS, Unit, is_power, quantity_of
 from gridshed_agent.core.readings import Freshness
 from gridshed_agent.core.signals import FREQ, PD, PG, QD, VM, is_signal
 from gridshed_agent.core.timing import Timing
-from gridshed_agent.files.settings import SettingError
+from gridshed_agent.files.settings import Range, SettingError
+
+Positive = Annotated[float, Range(min=1e-6, max=1e9)]
+Ratio = Positive | tuple[Positive, Positive]  # or [primary, secondary]
+Sign = Literal[1, -1]
+# Where an instrument takes its voltage: on the line's side of the breaker, it is dead after a trip.
+VtSide = Literal["bus", "line"]
+VT_SIDE_NEEDED = "say where the voltage is taken: bus, or line if it is dead while the breaker is open"
 
 
 @dataclass(frozen=True, kw_only=True)
 class SignalSettings:
-    scale: float = 1.0  # from the device's unit and sign to the signal's
-    max_age_s: Seconds | None = None  # by default, the source's
+    unit: Unit | None = None  # by default, the signal's own
+    scale: float = 1.0
+    # By default, the source's:
+    sign: Sign | None = None
+    ct_ratio: Ratio | None = None
+    pt_ratio: Ratio | None = None
+    max_age_s: Seconds | None = None
 
     def __post_init__(self) -> None:
         if self.scale == 0:
@@ -25,12 +39,28 @@ class SignalSettings:
 class SourceSettings(ABC):
     name: str | None = None  # in logs and metrics; by default the type and the place in the list
     max_age_s: Seconds = 1.0
+    sign: Sign = 1  # of powers
+    ct_ratio: Ratio = 1.0
+    pt_ratio: Ratio = 1.0
+    base_kv: Positive | None = None  # of the bus, between lines
 
     def __post_init__(self) -> None:
-        for name in self.listed:
+        for name, signal in self.listed.items():
             if not is_signal(name):
                 known = f"{PD}, {QD}, {VM}, {FREQ}, {PG}, branch_<row>_p_mw and branch_<row>_q_mvar"
                 raise SettingError(f"signals.{name}", f"not a signal; the signals are {known}")
+            self._check_scaling(name, signal)
+
+    def _check_scaling(self, name: str, signal: SignalSettings) -> None:
+        units = UNITS[quantity_of(name)]
+        if signal.unit and signal.unit not in units:
+            raise SettingError(f"signals.{name}.unit", f"{name} can be given in {', '.join(units)}")
+        if name == VM and signal.unit and not self.base_kv:
+            raise SettingError("base_kv", "missing key; the bus's base voltage turns volts into per unit")
+        without_effect = {VM: ("sign", "ct_ratio"), FREQ: ("sign", "ct_ratio", "pt_ratio")}
+        for key in without_effect.get(name, ()):
+            if getattr(signal, key):
+                raise SettingError(f"signals.{name}.{key}", f"does not apply to {name}")
 
     @property
     @abstractmethod
@@ -40,5 +70,20 @@ class SourceSettings(ABC):
     def freshness(self, signal: str) -> Freshness:
         return Freshness(self.listed.get(signal, SignalSettings()).max_age_s or self.max_age_s)
 
-    def check_timing(self, timing: Timing) -> None:  # noqa: B027 (most sources set no rate)
-        """Raises SettingError if the source is known to be too slow."""
+    def factor(self, name: str, signal: SignalSettings) -> float:
+        """From the device's number to the signal."""
+        factor = signal.scale * (UNITS[quantity_of(name)][signal.unit] if signal.unit else 1.0)
+        pt_ratio = _quotient(signal.pt_ratio or self.pt_ratio)
+        if is_power(name):
+            ct_ratio = _quotient(signal.ct_ratio or self.ct_ratio)
+            return factor * pt_ratio * ct_ratio * (signal.sign or self.sign)
+        if name == VM:
+            return factor * pt_ratio / (self.base_kv if signal.unit and self.base_kv else 1.0)
+        return factor
+
+    def check_fit(self, timing: Timing, earlier: Sequence["SourceSettings"]) -> None:  # noqa: B027
+        """Raises SettingError if the source is known to be too slow, or clashes with an earlier one."""
+
+
+def _quotient(ratio: Ratio) -> float:
+    return ratio[0] / ratio[1] if isinstance(ratio, tuple) else ratio

@@ -1,24 +1,40 @@
 """From a site's wiring to its sources. A new kind of source is added here and to `AnySource`."""
 
-from typing import assert_never
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, assert_never
 
-from gridshed_agent.config.modbus import ModbusTcpSettings
+from gridshed_agent.config.c37118 import PmuTcpSettings, PmuUdpSettings
+from gridshed_agent.config.modbus import ModbusRtuSettings, ModbusTcpSettings
 from gridshed_agent.config.mqtt import MqttSettings
+from gridshed_agent.config.network import Broker
 from gridshed_agent.config.site import Site, Wiring
-from gridshed_agent.sources.modbus import ModbusSource, tcp_client
-from gridshed_agent.sources.mqtt import MqttSource
 from gridshed_agent.sources.source import Deliver, Source
+
+if TYPE_CHECKING:
+    from gridshed_agent.sources.modbus.line import Line
 
 
 def make_sources(site: Site, deliver: Deliver) -> list[Source]:
-    return [_make_source(site, wiring, deliver) for wiring in site.wiring]
+    lines: dict[Hashable, Line] = {}
+    return [make_source(wiring, site.config.mqtt, deliver, lines) for wiring in site.wiring]
 
 
-def _make_source(site: Site, wiring: Wiring, deliver: Deliver) -> Source:
+def make_source(wiring: Wiring, broker: Broker, deliver: Deliver, lines: "dict[Hashable, Line]") -> Source:
+    """Each protocol is imported when it is needed, so one that is not configured takes no memory."""
     match settings := wiring.settings:
         case MqttSettings():
-            return MqttSource(wiring, settings, site.config.mqtt, deliver)
-        case ModbusTcpSettings():
-            return ModbusSource(wiring, settings, tcp_client(settings), deliver)
+            from gridshed_agent.sources.mqtt.source import MqttSource
+
+            return MqttSource(wiring, settings, broker, deliver)
+        case ModbusTcpSettings() | ModbusRtuSettings():
+            from gridshed_agent.sources.modbus.line import Line
+            from gridshed_agent.sources.modbus.source import ModbusSource
+
+            line = lines.setdefault(settings.line or wiring.name, Line(settings))
+            return ModbusSource(wiring, settings, line, deliver)
+        case PmuTcpSettings() | PmuUdpSettings():
+            from gridshed_agent.sources.c37118.source import PmuSource
+
+            return PmuSource(wiring, settings, deliver)
         case _:
             assert_never(settings)

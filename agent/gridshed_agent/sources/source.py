@@ -26,6 +26,14 @@ class Frame:
 Deliver = Callable[[Frame], None]
 
 
+class SourceError(Exception):
+    """Data that was not used. `kind` is the label under which it is counted."""
+
+    def __init__(self, kind: str, cause: str) -> None:
+        super().__init__(kind, cause)
+        self.kind, self.cause = kind, cause
+
+
 class Source(ABC):
     """Only the source's own thread writes its counters."""
 

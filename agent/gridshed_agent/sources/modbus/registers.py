@@ -2,10 +2,10 @@
 
 import math
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from gridshed_agent.config.modbus import STRUCT_CODES, ModbusSettings, Register
+from gridshed_agent.config.register import STRUCT_CODES, Layout, Register
 
 # SunSpec allows scale factors from −10 to 10; its "not available" marker, −32768, is far outside.
 _MAX_SCALE_FACTOR = 10
@@ -18,42 +18,42 @@ class Read:
     signals: dict[str, Register]
 
     def decode(self, words: Sequence[int]) -> dict[str, float]:
+        """In the device's own units."""
         return {name: _value(register, words, self.span.start) for name, register in self.signals.items()}
 
 
-def plan_reads(settings: ModbusSettings, signals: Iterable[str]) -> list[Read]:
+def plan_reads(layout: Layout, registers: Mapping[str, Register]) -> list[Read]:
     """Merges neighbours, within `max_gap` and `max_registers`."""
     reads: list[Read] = []
-    alone = (_read_of(settings, name) for name in signals)
+    alone = (_read_of(layout, name, register) for name, register in registers.items())
     for read in sorted(alone, key=lambda read: (read.function, read.span.start)):
         if reads and (last := reads[-1]).function == read.function:
             span = range(last.span.start, max(last.span.stop, read.span.stop))
-            if read.span.start - last.span.stop <= settings.max_gap and len(span) <= settings.max_registers:
+            if read.span.start - last.span.stop <= layout.max_gap and len(span) <= layout.max_registers:
                 reads[-1] = Read(read.function, span, last.signals | read.signals)
                 continue
         reads.append(read)
     return reads
 
 
-def _read_of(settings: ModbusSettings, name: str) -> Read:
-    register = settings.signals[name]
+def _read_of(layout: Layout, name: str, register: Register) -> Read:
     register = replace(
         register,
-        byte_order=register.byte_order or settings.byte_order,
-        word_order=register.word_order or settings.word_order,
+        byte_order=register.byte_order or layout.byte_order,
+        word_order=register.word_order or layout.word_order,
     )
-    return Read(register.function or settings.function, register.span, {name: register})
+    return Read(register.function or layout.function, register.span, {name: register})
 
 
 def _value(register: Register, words: Sequence[int], first: int) -> float:
     offset = register.address - first
     raw = _unpack(register, STRUCT_CODES[register.format], words[offset : offset + register.size])
-    if raw in _markers(register):
+    if raw in _markers(register) or not math.isfinite(raw):
         return math.nan
     factor = 0.0
     if register.scale_factor_address is not None:
         factor = _unpack(register, ">h", [words[register.scale_factor_address - first]])
-    return raw * math.pow(10, factor) * register.scale if abs(factor) <= _MAX_SCALE_FACTOR else math.nan
+    return raw * math.pow(10, factor) if abs(factor) <= _MAX_SCALE_FACTOR else math.nan
 
 
 def _unpack(register: Register, code: str, words: Sequence[int]) -> float:

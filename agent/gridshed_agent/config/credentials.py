@@ -1,0 +1,92 @@
+"""Passwords, keys and certificates. They are read from files, so the config itself holds no secret."""
+
+import os
+import ssl
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NoReturn
+
+from gridshed_agent.errors import InputError
+from gridshed_agent.files.settings import SettingError
+from gridshed_agent.files.text import read_text
+
+_MAX_PASSWORD_BYTES = 16 * 1024
+
+
+@dataclass(frozen=True)
+class Credential:
+    """A file that systemd hands to the service, through `LoadCredential=` or its kin."""
+
+    credential: str
+
+    def __post_init__(self) -> None:
+        if not self.credential or "/" in self.credential or not self.credential.isprintable():
+            raise SettingError("credential", "expected the credential's name, not a path")
+
+
+SecretFile = Path | Credential
+
+
+@dataclass(frozen=True)
+class Tls:
+    ca_file: SecretFile | None = None  # by default, the system's authorities
+    cert_file: SecretFile | None = None
+    key_file: SecretFile | None = None  # by default, inside `cert_file`
+
+    def __post_init__(self) -> None:
+        if self.key_file and not self.cert_file:
+            raise SettingError("cert_file", "missing key; a key_file needs its certificate")
+        self.context()
+
+    def context(self) -> ssl.SSLContext:
+        """TLS 1.2 or later; the broker's certificate and name are always verified."""
+        ca, cert, key = (
+            _locate(name, file) if file else None
+            for name, file in (
+                ("ca_file", self.ca_file),
+                ("cert_file", self.cert_file),
+                ("key_file", self.key_file),
+            )
+        )
+        try:
+            context = ssl.create_default_context(cafile=ca)
+        except OSError:
+            raise SettingError("ca_file", f"{ca} holds no certificate in PEM form") from None
+        context.minimum_version = ssl.TLSVersion.TLSv1_2
+        if cert:
+            try:
+                context.load_cert_chain(cert, key, password=_refuse_passphrase)
+            except OSError:
+                cause = f"expected a certificate in {cert} and its own key in {key or cert}, in PEM form"
+                raise SettingError("cert_file", cause) from None
+        return context
+
+
+def read_password(file: SecretFile) -> str:
+    """Without the line ending that an editor adds."""
+    path = _locate("password_file", file)
+    try:
+        password = read_text(path, _MAX_PASSWORD_BYTES).rstrip("\n")
+    except InputError as error:
+        raise SettingError("password_file", str(error)) from None
+    if not password or "\n" in password:
+        raise SettingError("password_file", f"{path} must hold the password alone, on one line")
+    return password
+
+
+def _locate(key: str, file: SecretFile) -> Path:
+    if isinstance(file, Credential):
+        if not (folder := os.environ.get("CREDENTIALS_DIRECTORY")):
+            cause = f"CREDENTIALS_DIRECTORY is not set; add LoadCredential={file.credential}:FILE to the unit"
+            raise SettingError(key, cause)
+        file = Path(folder, file.credential)
+    try:
+        file.open("rb").close()
+    except OSError as error:
+        raise SettingError(key, f"cannot read {file}: {error.strerror}") from None
+    return file
+
+
+def _refuse_passphrase() -> NoReturn:
+    # OpenSSL would ask for it on the terminal.
+    raise SettingError("key_file", "the key has a passphrase; store it without, as an encrypted credential")

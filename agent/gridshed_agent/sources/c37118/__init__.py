@@ -1,0 +1,1 @@
+"""IEEE C37.118.2 synchrophasors. Only `transport` and `source` do I/O."""

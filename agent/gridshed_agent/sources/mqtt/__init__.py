@@ -1,0 +1,1 @@
+"""Measurements from an MQTT broker."""
