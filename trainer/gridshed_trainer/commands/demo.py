@@ -13,8 +13,10 @@ from gridshed_trainer.commands.arguments import open_study, rows
 from gridshed_trainer.testbed.processes import Interrupt, python_module, run_to_end
 
 if TYPE_CHECKING:
+    from gridshed_agent.core.signals import Floats
     from gridshed_trainer.commands.arguments import Commands
     from gridshed_trainer.testbed.outcome import Outcome
+    from gridshed_trainer.testbed.plant import Plant
 
 STUDY = Path(testbed.__file__).with_name("ieee30.yaml")
 
@@ -32,13 +34,19 @@ def register(commands: "Commands") -> None:
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    from gridshed_trainer.grid.case import Contingency
+    from gridshed_trainer.testbed.demo import optimum
     from gridshed_trainer.testbed.outcome import describe
     from gridshed_trainer.testbed.picture import draw
+    from gridshed_trainer.testbed.plant import Plant
 
     _check_paths(arguments.out, arguments.picture)
+    print(f"Reading {arguments.study.name} and dispatching its grid.", flush=True)
+    plant = Plant(open_study(arguments.study), Contingency(arguments.branches))
+    optimum_mw = optimum(plant)
     with Interrupt() as interrupt, ExitStack() as stack:
         folder = arguments.out or stack.enter_context(tempfile.TemporaryDirectory(prefix="gridshed-demo-"))
-        outcome = _play(arguments, Path(folder), interrupt)
+        outcome = _play(arguments, plant, optimum_mw, Path(folder), interrupt)
     print("", *describe(outcome), "", sep="\n", flush=True)
     if arguments.picture:
         write_atomically(arguments.picture, draw(outcome).encode())
@@ -58,21 +66,13 @@ def _check_paths(out: Path | None, picture: Path | None) -> None:
         raise InputError("the folder for --picture does not exist", picture)
 
 
-def _play(arguments: argparse.Namespace, folder: Path, interrupt: Interrupt) -> "Outcome":
-    from gridshed_trainer.grid.case import Contingency
-    from gridshed_trainer.study.study import outage_fault
+def _play(
+    arguments: argparse.Namespace, plant: "Plant", optimum_mw: "Floats", folder: Path, interrupt: Interrupt
+) -> "Outcome":
     from gridshed_trainer.testbed.agents import find_models
-    from gridshed_trainer.testbed.demo import optimum, run_live
-    from gridshed_trainer.testbed.plant import Plant
+    from gridshed_trainer.testbed.demo import run_live
 
-    print(f"Reading {arguments.study.name} and dispatching its grid.", flush=True)
-    study, outage = open_study(arguments.study), Contingency(arguments.branches)
-    if cause := outage_fault(study.case, outage):
-        raise InputError(cause, study.path)
-    plant = Plant(study, outage)
-    optimum_mw = optimum(plant)
-    interrupt.check()
-    source = arguments.models or _train(study.path, folder / "models", interrupt)
+    source = arguments.models or _train(plant.study.path, folder / "models", interrupt)
     models = find_models(source, plant)
     for model in models.values():
         if not model.cleared:
@@ -84,7 +84,8 @@ def _train(study: Path, out: Path, interrupt: Interrupt) -> Path:
     """In a process of its own, which stops at once on an interrupt and gives its memory back."""
     print("Simulating outages, and training one model for each bus.", flush=True)
     command = python_module("gridshed_trainer", "build", study.absolute(), "--out", out.absolute())
-    if status := run_to_end(command, interrupt):
+    # At this size, more workers cost more in starting and compiling than they save.
+    if status := run_to_end([*command, "--workers", "1"], interrupt):
         raise JobError(f"the training ended with status {status}")
     print(flush=True)
     return out

@@ -100,6 +100,9 @@ def _broker(text: str) -> "Broker":
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    from gridshed_trainer.grid.case import Contingency
+    from gridshed_trainer.testbed.plant import Plant
+
     timed = arguments.trip_when_armed or arguments.trip_after is not None
     if timed and not (arguments.branches or arguments.generators):
         raise InputError("there is nothing to trip: name an outage with --branches or --generators")
@@ -107,20 +110,21 @@ def _run(arguments: argparse.Namespace) -> int:
         raise InputError("--configs needs --models")
     if arguments.configs and arguments.configs.exists() and not arguments.configs.is_dir():
         raise InputError("--configs must name a folder", arguments.configs)
+    outage = Contingency(arguments.branches, arguments.generators)
+    plant = Plant(open_study(arguments.study), outage, arguments.swing, arguments.seed)
     with (
         suppress(KeyboardInterrupt),  # the usual way to end it
         Interrupt() as interrupt,
         tempfile.TemporaryDirectory(prefix="gridshed-testbed-") as folder,
     ):
-        _serve(arguments, Path(folder), interrupt)
+        _serve(arguments, plant, Path(folder), interrupt)
     return 0
 
 
-def _serve(arguments: argparse.Namespace, folder: Path, interrupt: Interrupt) -> None:
+def _serve(arguments: argparse.Namespace, plant: "Plant", folder: Path, interrupt: Interrupt) -> None:
     from gridshed_trainer.testbed.agents import find_models
     from gridshed_trainer.testbed.rig import Layout, open_rig
 
-    plant = _plant(arguments)
     models = find_models(arguments.models, plant) if arguments.models else {}
     buses = arguments.buses or tuple(models or sorted(plant.sites))
     for bus in buses:
@@ -148,17 +152,6 @@ def _serve(arguments: argparse.Namespace, folder: Path, interrupt: Interrupt) ->
         started_s = time.monotonic()
         rig.say_condition("ready")
         _follow(rig, arguments)
-
-
-def _plant(arguments: argparse.Namespace) -> "Plant":
-    from gridshed_trainer.grid.case import Contingency
-    from gridshed_trainer.study.study import outage_fault
-    from gridshed_trainer.testbed.plant import Plant
-
-    study, outage = open_study(arguments.study), Contingency(arguments.branches, arguments.generators)
-    if cause := outage_fault(study.case, outage):
-        raise InputError(cause, study.path)
-    return Plant(study, outage, arguments.swing, arguments.seed)
 
 
 def _addresses(rig: "Rig") -> Iterator[str]:

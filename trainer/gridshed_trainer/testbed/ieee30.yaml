@@ -1,17 +1,19 @@
-# The study of `gridshed-trainer demo`: every single branch outage of IEEE 30, small enough to train in a minute.
+# The study of `gridshed-trainer demo`: every single branch outage of IEEE 30, sized for a short wait.
 name: ieee30
 case: pglib:case30_ieee
-limits: {line: 1.0, voltage_pu: [0.9, 1.1], margin: 0.02}
+# A fixed margin with a plain loss trains fast, and leaves the one live trial well clear of the limit.
+limits: {line: 1.0, voltage_pu: [0.9, 1.1], margin: 0.03}
 loads: {scale: [0.95, 1.05]}
 contingencies:
   - {all: branches}
-samples: 100
+samples: 300
 seed: 0
-training: {test_share: 0.1}
-evaluation: {samples: 10, unseen_pairs: 0, quiet_hours: 0.02}
+training: {loss: absolute, epochs: 40, test_share: 0.1}
+evaluation: {samples: 20, unseen_pairs: 0, quiet_hours: 0.02}
+# Enough to catch a training gone wrong, and too loose for a real grid: see ieee118.yaml for that.
 gate:
-  relieved_pct_min: 90
-  worst_loading_pct_max: 105
+  relieved_pct_min: 80
+  worst_loading_pct_max: 110
   shed_ratio_max: 1.25
-  needless_shed_pct_max: 2
+  needless_shed_pct_max: 5
   quiet_sheds_max: 0

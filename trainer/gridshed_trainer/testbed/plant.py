@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gridshed_agent.core.signals import Floats
-from gridshed_agent.errors import JobError
+from gridshed_agent.errors import InputError, JobError
 from gridshed_trainer.data.meters import Meters
 from gridshed_trainer.data.noise import instruments
 from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.grid.powerflow import carry_out
 from gridshed_trainer.grid.state import CollapseError
-from gridshed_trainer.study.study import Study
+from gridshed_trainer.study.study import Study, outage_fault
 from gridshed_trainer.testbed.swings import Swing, swinging_part
 
 
@@ -26,6 +26,8 @@ class Plant:
     """The study's grid at nominal load. It loses one given outage, and carries out the agents' actions."""
 
     def __init__(self, study: Study, outage: Contingency, swing: Swing | None = None, seed: int = 0) -> None:
+        if cause := outage_fault(study.case, outage):
+            raise InputError(cause, study.path)
         self.study, self.outage, self._swing = study, outage, swing
         self._meters = Meters(study.case)
         self.sites = {site.number: site for site in self._meters.sites}
