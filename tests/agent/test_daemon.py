@@ -8,38 +8,12 @@ import time
 
 import pytest
 
-from tests.support.agent_process import AgentProcess, write_config
 from tests.support.broker import Broker
 from tests.support.modbus_server import ModbusServer, float_words
 from tests.support.subscriber import Feed, Subscriber
-from tests.support.tiny_model import QUIET, P, stepped, write_tiny_model
+from tests.support.tiny_model import QUIET, P
+from tests.support.tiny_site import ADVICE, COMMAND, MEASUREMENTS, MQTT, SETPOINT, STATUS, trip
 from tests.support.waiting import wait_for
-
-SETPOINT, ADVICE, STATUS, COMMAND, MEASUREMENTS = (
-    f"gridshed/7/{leaf}" for leaf in ("setpoint", "advice", "status", "command", "measurements")
-)
-MQTT = {"type": "mqtt", "topic": MEASUREMENTS}
-
-
-@pytest.fixture
-def start(tmp_path, running, broker):
-    def start_agent(sources=(MQTT,), port=broker.port, **keys):
-        return running(
-            AgentProcess(write_config(tmp_path, write_tiny_model(tmp_path), port, list(sources), **keys))
-        )
-
-    return start_agent
-
-
-@pytest.fixture
-def feed(running, subscriber):
-    return running(Feed(subscriber, MEASUREMENTS, QUIET))
-
-
-def trip(subscriber, feed, topic=SETPOINT):
-    subscriber.wait(topic, state="armed")
-    feed.values = stepped(p=20)
-    return subscriber.wait(topic, state="latched")
 
 
 def assert_seq_rises(subscriber):

@@ -22,15 +22,25 @@ def config(tmp_path, broker):
     return write_config(tmp_path, write_tiny_model(tmp_path), broker.port, [{"type": "mqtt", "topic": "t"}])
 
 
+@pytest.fixture(params=["plain", "serial"])
+def unit(request, tmp_path):
+    if request.param == "serial":
+        folder = tmp_path / f"{UNIT.name}.d"
+        folder.mkdir()
+        shutil.copy(UNIT.with_name("gridshed-agent@.serial.conf"), folder / "serial.conf")
+    return shutil.copy(UNIT, tmp_path)
+
+
 @needs_systemd
-def test_the_unit_verifies():
-    result = subprocess.run(["systemd-analyze", "verify", UNIT], capture_output=True, text=True)
+def test_the_unit_verifies(unit):
+    result = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
     assert (result.returncode, result.stderr) == (0, "")
 
 
 @needs_systemd
-def test_the_unit_is_sandboxed():
-    report = subprocess.check_output(["systemd-analyze", "security", "--offline=true", UNIT], text=True)
+def test_the_unit_is_sandboxed(unit):
+    report = subprocess.check_output(["systemd-analyze", "security", "--offline=true", unit], text=True)
+    assert ("char-ttyUSB" in report) == Path(f"{unit}.d").exists()
     assert float(re.search(r"Overall exposure level for \S+ (\S+)", report)[1]) <= 2.0
 
 

@@ -20,6 +20,12 @@ def run_agent(*arguments, stdin=""):
     return subprocess.run(command, input=stdin, capture_output=True, text=True, timeout=2 * TIMEOUT_S)
 
 
+def get_local(port, path):
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with direct.open(f"http://127.0.0.1:{port}{path}", timeout=TIMEOUT_S) as reply:
+        return reply.read().decode()
+
+
 def write_config(folder, model, broker_port, sources, **keys):
     config = {
         "model": str(model),
@@ -38,13 +44,13 @@ def write_config(folder, model, broker_port, sources, **keys):
 class AgentProcess:
     """`gridshed-agent run`. Its log is printed at the end, so pytest shows it with a failure."""
 
-    def __init__(self, config, env=None):
-        self._config, self._env = config, {**os.environ, **(env or {})}
+    def __init__(self, config, env=None, command=AGENT):
+        self._config, self._env, self._command = config, {**os.environ, **(env or {})}, command
         self._log = config.with_suffix(".log")
 
     def start(self):
         with self._log.open("w") as log:
-            command = [*AGENT, "run", "--config", self._config]
+            command = [*self._command, "run", "--config", self._config]
             self.process = subprocess.Popen(command, stderr=log, env=self._env)
 
     def stop(self):
@@ -60,11 +66,12 @@ class AgentProcess:
     def log(self):
         return self._log.read_text()
 
+    @property
+    def metrics_port(self):
+        return int(wait_for(lambda: re.search(r"metrics on \S+:(\d+)", self.log), "the metrics port")[1])
+
     def metrics_text(self):
-        port = wait_for(lambda: re.search(r"metrics on \S+:(\d+)", self.log), "the metrics port")[1]
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with direct.open(f"http://127.0.0.1:{port}/metrics", timeout=TIMEOUT_S) as reply:
-            return reply.read().decode()
+        return get_local(self.metrics_port, "/metrics")
 
     def metric(self, name, **labels):
         """None if there is no such series."""

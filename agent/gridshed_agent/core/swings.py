@@ -15,8 +15,12 @@ _SIGMAS_IN_TRIGGER = 5 * math.sqrt(2)
 _NOISE_SHARE = 0.001
 _MOST_NOISE = 3.0  # times what the trigger allows for
 _PARTS = 4
+# With two degrees of freedom, noise passes χ² with probability e^(−χ²/2): 3e-7 and 2e-5.
+_CHI2_EACH, _CHI2_TOGETHER = 30.0, 22.0
+_WEIGHT_CAP = 50.0
 # A fit is used if its standard error is within the trigger, or within this share of the step.
 _TOLERANCE_SHARE = 0.02
+_BACK_SHARE = 0.1
 # Bounds the work of a fit: faster readings are averaged in runs.
 _MOST_READINGS = 130
 
@@ -38,12 +42,21 @@ def noise_of(names: Sequence[str], trigger: Floats, traces: Sequence[Trace]) -> 
 
 
 def is_flat(traces: Sequence[Trace], noise: Floats) -> bool:
-    """Whether, for every signal, the means of the window's quarters agree to within its noise."""
+    """Whether noise explains each signal's quarters, slope and bend, and those of all signals together.
+
+    The bend is all that shows of a slow swing whose crest falls in the window.
+    """
     scaled = [trace.steps / sigma for trace, sigma in zip(traces, noise, strict=True)]
     # Second differences show the noise, with variance 6σ², and little of a swing.
     seen = sorted(math.sqrt(np.mean(np.diff(steps, 2) ** 2) / 6) for steps in scaled if len(steps) >= 10)
     noisier = min(max(1.2 * seen[len(seen) // 2], 1.0), _MOST_NOISE) if seen else 1.0
-    return all(_spread(steps) <= _SIGMAS_IN_TRIGGER * noisier for steps in scaled)
+    if any(_spread(steps) > _SIGMAS_IN_TRIGGER * noisier for steps in scaled):
+        return False
+    trends = np.array([_slope_and_bend(_without_spikes(s, _SIGMAS_IN_TRIGGER)) for s in scaled]) / noisier
+    # A swing moves each signal roughly as the step did. The cap is for an open line, which does not swing.
+    weights = np.clip([steps.mean() for steps in scaled], -_WEIGHT_CAP, _WEIGHT_CAP)
+    together = weights @ trends / max(float(np.linalg.norm(weights)), 1.0)
+    return bool((trends**2).sum(axis=1).max() <= _CHI2_EACH and together @ together <= _CHI2_TOGETHER)
 
 
 def settled_steps(traces: Sequence[Trace], noise: Floats, trigger: Floats, acted_s: float) -> Floats | None:
@@ -51,7 +64,9 @@ def settled_steps(traces: Sequence[Trace], noise: Floats, trigger: Floats, acted
 
     Steps after `acted_s` are left out. They are put down to agents that saw no swing, and have acted.
     """
-    traces = [_thinned(_without_spikes(trace, limit)) for trace, limit in zip(traces, trigger, strict=True)]
+    traces = [
+        _thinned(t.times_s, _without_spikes(t.steps, limit)) for t, limit in zip(traces, trigger, strict=True)
+    ]
     moving = np.array(
         [
             _spread(t.steps / sigma, 4 * _PARTS) > _SIGMAS_IN_TRIGGER
@@ -65,9 +80,9 @@ def settled_steps(traces: Sequence[Trace], noise: Floats, trigger: Floats, acted
     steps, errors, last = np.array(levels).T
     if not np.all(errors <= np.maximum(trigger, _TOLERANCE_SHARE * np.abs(steps))):
         return None
-    # With more than half of the step gone again, the line may have reclosed.
-    size, left = (steps / noise) @ (steps / noise), (last / noise) @ (steps / noise)
-    return None if left < size / 2 and np.any(np.abs(steps) > trigger) else steps
+    # A bus that is back in the state before has seen the line reclose, and needs nothing.
+    is_back = np.all(np.abs(last) <= np.maximum(trigger, _BACK_SHARE * np.abs(steps)))
+    return np.zeros_like(trigger) if is_back else np.asarray(steps)
 
 
 def _median_of_three(values: Floats) -> Floats:
@@ -84,22 +99,27 @@ def _spread(values: Floats, parts: int = _PARTS) -> float:
     return float(np.ptp(means)) * math.sqrt(len(values) // parts)
 
 
-def _without_spikes(trace: Trace, trigger: float) -> Trace:
-    steps = trace.steps
+def _slope_and_bend(values: Floats) -> tuple[float, float]:
+    """The parts along a line and a parabola of unit length, so that each has the noise of one reading."""
+    line = np.arange(len(values)) - (len(values) - 1) / 2
+    parabola = line**2 - np.mean(line**2)
+    slope, bend = (float(values @ shape) / (math.sqrt(shape @ shape) or 1.0) for shape in (line, parabola))
+    return slope, bend
+
+
+def _without_spikes(steps: Floats, trigger: float) -> Floats:
     if len(steps) <= 2 * _PARTS:
-        return trace
+        return steps
     middle = _median_of_three(steps)
     expected = np.concatenate((middle[:1], middle, middle[-1:]))
     usual_change = np.sort(np.abs(np.diff(steps)))[(len(steps) - 1) * 4 // 5]
-    return Trace(
-        trace.times_s, np.where(np.abs(steps - expected) > trigger + 5 * usual_change, expected, steps)
-    )
+    return np.where(np.abs(steps - expected) > trigger + 5 * usual_change, expected, steps)
 
 
-def _thinned(trace: Trace) -> Trace:
-    run = math.ceil(len(trace.steps) / _MOST_READINGS)
-    whole = len(trace.steps) // run * run
-    return Trace(*(part[:whole].reshape(-1, run).mean(axis=1) for part in (trace.times_s, trace.steps)))
+def _thinned(times_s: Floats, steps: Floats) -> Trace:
+    run = math.ceil(len(steps) / _MOST_READINGS)
+    whole = len(steps) // run * run
+    return Trace(*(part[:whole].reshape(-1, run).mean(axis=1) for part in (times_s, steps)))
 
 
 def _common_shape(moving: Sequence[tuple[Trace, float]]) -> Shape:
