@@ -1,5 +1,5 @@
 # Bus quantities from a Modbus meter, line flows from MQTT.
-# Paths are relative to this file. docs/agent.md lists every key.
+# Paths are relative to this file. docs/agent.md and docs/devices.md list every key.
 model: ../../models/ieee118/bus_59.onnx
 mode: advisory
 state_dir: state
@@ -17,12 +17,13 @@ sources:
     function: 3                 # 3 reads holding registers, 4 input registers
     word_order: big             # high word first
     poll_s: 0.033
+    base_kv: 138                # between lines
     max_gap: 0                  # merge only neighbouring registers into one read
     signals:                    # addresses count from 0, as on the wire
-      pd_mw: {address: 0, format: float32, scale: 1e-6}     # the meter gives W
-      qd_mvar: {address: 2, format: float32, scale: 1e-6}
-      pg_mw: {address: 4, format: int32, scale: -1e-3}      # kW, with generation negative
-      vm_pu: {address: 6, format: float32, scale: 7.246377e-6}   # V, on a base of 138 kV
+      pd_mw: {address: 0, format: float32, unit: W}
+      qd_mvar: {address: 2, format: float32, unit: var}
+      pg_mw: {address: 4, format: int32, unit: kW, sign: -1}   # the meter counts generation as negative
+      vm_pu: {address: 6, format: float32, unit: V_LL}
       freq_hz: {address: 8, format: uint16, scale_factor_address: 9}
 
   # With no list of signals, this supplies all that the meter does not.

@@ -76,7 +76,7 @@ def test_mbpoll_reads_the_same_from_the_simulated_meter(serve, poll, kind):
         command = ["mbpoll", "-1", "-0", "-q", "-o", "10", *options, *place]
         return float(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()[-1])
 
-    # mbpoll names tables by their Modicon prefix: 3 is input registers. It takes the low word first, unless -B.
+    # mbpoll's table 3 is the input registers. Without -B it takes the low word first.
     theirs = [mbpoll("-t", "3:float", "-B", "-r", "52"), mbpoll("-t", "4:int", "-r", "7")]
     signals = {
         "pd_mw": {"address": 52, "function": 4},

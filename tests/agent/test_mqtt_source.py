@@ -138,7 +138,8 @@ def test_a_flood_on_one_topic_is_cut_and_spares_the_others(listen, subscriber):
     devices = listen(signals={"pd_mw": {"topic": "m/p"}, "vm_pu": {"topic": "m/v"}})
     sent = 0
     while not devices.source.errors["flood"]:
-        assert (sent := sent + 1) < 100
+        sent += 1
+        assert sent < 100
         for _ in range(50):
             subscriber.publish("m/p", "1".ljust(MAX_MESSAGE_BYTES))
         subscriber.publish("m/v", "1")

@@ -21,7 +21,7 @@ def crc(content):
 
 
 class FaultyMeter:
-    """Answers every device id but the `dead` ones from `words`, where by default a register holds its address.
+    """Answers all device ids but the `dead` from `words`. By default a register holds its address.
 
     `faults` are met by one request each, in order; after them, `fault` is met by all. With `delay_s`, true
     replies come that late. As on a serial gateway, a reply goes to whoever is connected when it is ready.
