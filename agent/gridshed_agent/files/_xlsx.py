@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import io
+import itertools
 import re
 import warnings
 import zipfile
@@ -19,6 +20,7 @@ MAX_UNPACKED_BYTES = 256 * MIB
 MAX_PACKING_RATIO = 100  # of a workbook that unpacks to more than a few MiB; real ones stay near 10
 
 _SMALL = 4 * MIB
+_BATCH = 100  # rows
 # A program that writes formulas does not work them out, and openpyxl gives such a cell as empty.
 _UNCOMPUTED = re.compile(
     rb'<c r="([A-Z]+[0-9]+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>(?:[^<]*</f>)?(?:<v ?/>|<v></v>)?</c>'
@@ -69,16 +71,18 @@ def _inspect(content: bytes, path: Path) -> None:
 
 def _rows(sheet: Any, path: Path) -> Iterator[Row]:
     sheet.reset_dimensions()  # the declared size is often wrong
-    rows, number, cells = sheet.iter_rows(values_only=True), 0, 0
+    # openpyxl fills a gap between row numbers with empty rows, however wide it is.
+    numbered = enumerate(sheet.iter_rows(values_only=True), 1)
+    rows, cells = ((number, values) for number, values in numbered if values or number > MAX_ROWS), 0
     while True:
         with _reading(path):
-            values = next(rows, None)
-        if values is None:
+            batch = list(itertools.islice(rows, _BATCH))
+        if not batch:
             return
-        number, cells = number + 1, cells + len(values)
-        if number > MAX_ROWS or cells > MAX_CELLS:
-            raise InputError(f"more than the limit of {MAX_ROWS} rows or {MAX_CELLS} cells", path)
-        if values:
+        for number, values in batch:
+            cells += len(values)
+            if number > MAX_ROWS or cells > MAX_CELLS:
+                raise InputError(f"more than the limit of {MAX_ROWS} rows or {MAX_CELLS} cells", path)
             yield number, ["" if value is None else _text(value) for value in values]
 
 

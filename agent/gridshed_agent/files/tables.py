@@ -108,9 +108,10 @@ class Table:
     def times(self, column: str, dated: bool = False) -> list[float]:
         """Unix seconds; a time without a zone is taken as UTC.
 
-        Unless `dated`, seconds from any start and a time of day alone are accepted too.
+        Unless `dated`, seconds from any start and a time of day alone are accepted too. A time of day
+        takes its date from a column `date`, if there is one.
         """
-        cells = self._each(column, str, None)
+        cells = self._time_cells(column)
         try:
             if not _times.is_numeric(cells[0]):
                 return _times.from_texts(cells, dated)[0]
@@ -124,10 +125,19 @@ class Table:
 
     def has_zone(self, column: str) -> bool:
         """Whether a column that `times` accepts states a zone, as Unix time does."""
-        cells = self.texts(column)
+        cells = self._time_cells(column)
+        if "utc" in self._headings[column].lower():
+            return True
         if _times.is_numeric(cells[0]):
             return self.numbers(column)[0] > _times.DAY_S
         return _times.from_texts(cells, dated=False)[1]
+
+    def _time_cells(self, column: str) -> list[str]:
+        cells = self._each(column, str, None)
+        if "date" not in self or not re.match(r"\d\d?:", cells[0]):
+            return cells
+        days = self._each("date", lambda text: text.removesuffix("T00:00:00"), None)
+        return [f"{day} {clock}" for day, clock in zip(days, cells, strict=True)]
 
     @cached_property
     def _marks(self) -> set[str]:
