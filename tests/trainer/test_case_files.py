@@ -185,7 +185,7 @@ def test_a_bad_mat_file_is_refused(tmp_path, damage, message):
         ("matpower:ACTIVSg2000", "did you mean 'case_ACTIVSg2000'"),
         ("pglb:case14_ieee", "did you mean 'pglib'"),
         ("absent.m", "absent.m: no such file"),
-        ("grid.raw", "give a MATPOWER .m or .mat file"),
+        ("grid.epc", "give a MATPOWER .m or .mat file"),
         ("matpower:case59", "Pmax inf must be finite"),
     ],
 )

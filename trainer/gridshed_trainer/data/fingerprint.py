@@ -35,7 +35,7 @@ def _feed(digest: "hashlib._Hash", value: object) -> None:
     if isinstance(value, np.ndarray):
         digest.update(repr(value.shape).encode() + value.astype("<f8").tobytes())
     elif is_dataclass(value):
-        _feed(digest, tuple(getattr(value, key.name) for key in fields(value)))
+        _feed(digest, tuple(getattr(value, key.name) for key in fields(value) if key.compare))
     elif isinstance(value, tuple):
         digest.update(f"({len(value)}".encode())
         for part in value:

@@ -1,6 +1,6 @@
 """A grid case as plain arrays. Every row of the source file is kept, in order, in service or not."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -76,6 +76,14 @@ class Generators:
 
 
 @dataclass(frozen=True)
+class ElementId:
+    """An element as its owner knows it. The three rows of a three-winding transformer share one."""
+
+    buses: tuple[int, ...]  # by number
+    id: str  # the circuit or the unit
+
+
+@dataclass(frozen=True)
 class Case:
     name: str
     base_mva: float
@@ -83,6 +91,9 @@ class Case:
     branches: Branches
     generators: Generators
     warnings: tuple[str, ...] = ()  # what the user should know about how the file was read
+    # By row; empty if the format has no ids. They are only names, so a dataset does not depend on them.
+    branch_ids: tuple[ElementId, ...] = field(default=(), compare=False)
+    generator_ids: tuple[ElementId, ...] = field(default=(), compare=False)
 
 
 @dataclass(frozen=True, order=True)

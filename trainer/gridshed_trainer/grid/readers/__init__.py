@@ -10,11 +10,12 @@ from gridshed_trainer.grid.case import Case
 from gridshed_trainer.grid.readers.build import build_case
 from gridshed_trainer.grid.readers.m_file import read_m_file
 from gridshed_trainer.grid.readers.mat_file import read_mat_file
+from gridshed_trainer.grid.readers.raw_file import read_raw_file
 from gridshed_trainer.grid.readers.sources import case_path
 
 __all__ = ["case_path", "load_case"]
 
-_PARSERS = {".m": read_m_file, ".mat": read_mat_file}
+_PARSERS = {".m": read_m_file, ".mat": read_mat_file, ".raw": read_raw_file}
 
 
 def load_case(source: str, folder: Path = Path()) -> Case:
@@ -22,5 +23,6 @@ def load_case(source: str, folder: Path = Path()) -> Case:
     path = case_path(source, folder)
     parser = _PARSERS.get(path.suffix.lower())
     if parser is None:
-        raise InputError("not a case: give a MATPOWER .m or .mat file, pglib:NAME or matpower:NAME", path)
+        cause = "not a case: give a MATPOWER .m or .mat file, a PSS/E .raw file, pglib:NAME or matpower:NAME"
+        raise InputError(cause, path)
     return build_case(parser(path), name=path.stem.removeprefix("pglib_opf_"))

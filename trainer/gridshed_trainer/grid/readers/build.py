@@ -27,7 +27,10 @@ def build_case(tables: CaseTables, name: str) -> Case:
         _refuse_loads_with_power_factor(tables.generator, generators)
     if tables.dc_line is not None:
         _refuse_loaded_dc_lines(tables.dc_line)
-    case = _settle_islands(Case(name, tables.base_mva, buses, branches, generators))
+    case = Case(
+        name, tables.base_mva, buses, branches, generators, (), tables.branch_ids, tables.generator_ids
+    )
+    case = _settle_islands(case)
     if not case.branches.in_service.any():
         raise InputError("no branch in service is connected to a generator", tables.branch.file)
     return replace(case, warnings=(*tables.warnings, *case.warnings, *caveats(case, tables)))

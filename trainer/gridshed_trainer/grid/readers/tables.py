@@ -8,6 +8,7 @@ import numpy as np
 
 from gridshed_agent.core.signals import Flags, Floats
 from gridshed_agent.errors import InputError
+from gridshed_trainer.grid.case import ElementId
 
 # The columns that are read, by the names in a case file's headings. Later ones are ignored.
 COLUMNS = {
@@ -71,3 +72,5 @@ class CaseTables:
     dc_line: Table | None = None
     warnings: tuple[str, ...] = ()
     dispatchable_loads: bool = False  # whether a generator with Pmin < 0 = Pmax means one
+    branch_ids: tuple[ElementId, ...] = ()
+    generator_ids: tuple[ElementId, ...] = ()

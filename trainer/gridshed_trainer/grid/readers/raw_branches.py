@@ -1,0 +1,87 @@
+"""The branch rows of a RAW file: lines, switching devices, then transformers, each in the file's order."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from gridshed_trainer.grid.readers.raw_network import Elements, Values
+from gridshed_trainer.grid.readers.raw_records import RawFile, Record
+
+FIRST_STAR_BUS = 1_000_001  # above every bus number that PSS/E allows
+# A branch row holds only charging that is equal at both ends. Any other shunt goes to its bus, where it
+# stays after a trip and is missing from the metered flow. This much of that is tolerated on a line.
+LINE_SHUNT_LIMIT_MVA = 5.0
+
+_LEAST_LEG_PU = 1e-6  # the star equivalent can leave a winding with no impedance
+_WINDING_OUT = {2: 2, 3: 3, 4: 1}  # by STAT
+
+
+@dataclass(frozen=True)
+class Branch:
+    record: Record
+    ends: tuple[int, int]
+    impedance_pu: complex
+    rate_mva: float
+    in_service: bool
+    shunts_pu: tuple[complex, complex]  # left to the buses at its ends
+    charging_pu: float = 0.0
+    tap: float = 0.0
+    shift_deg: float = 0.0
+
+
+def star_buses(raw: RawFile) -> dict[int, Record]:
+    return dict(enumerate((record for record in raw["transformer"] if record["K"]), FIRST_STAR_BUS))
+
+
+def raw_branches(raw: RawFile, elements: Elements) -> Iterator[Branch]:
+    for record in raw["branch"] + raw["switching device"]:
+        yield _line(record, elements[record], raw.base_mva)
+    stars = {record.line: number for number, record in star_buses(raw).items()}
+    for record in raw["transformer"]:
+        if not record["K"]:
+            yield _winding(record, elements[record], 0, record.buses[1])
+            continue
+        for number in (1, 2, 3):
+            yield _winding(record, elements[record], number, stars[record.line])
+
+
+def _line(record: Record, values: Values, base_mva: float) -> Branch:
+    # Between two base voltages pypowsybl folds a ratio into the end shunts, which per unit takes out again.
+    shunts = [complex(round(values[f"g{end}"], 10), round(values[f"b{end}"], 10)) for end in "12"]
+    shared = sorted((record["BI"], record["BJ"], 0.0))[1] + record["B"] / 2
+    near, far = (shunt - 1j * shared if abs(shunt - 1j * shared) > 1e-8 else 0j for shunt in shunts)
+    for bus, rest in zip(record.buses, (near, far), strict=True):
+        if record["STAT"] and abs(rest) * base_mva > LINE_SHUNT_LIMIT_MVA:
+            record.refuse(
+                f"a line shunt of {abs(rest) * base_mva:.4g} MVA at one end only cannot trip with its line; "
+                f"share it equally between BI and BJ, or make it a fixed shunt at bus {bus}"
+            )
+    start, end = record.buses
+    impedance = complex(values["r"], values["x"])
+    return Branch(
+        record, (start, end), impedance, record["RATE"], bool(record["STAT"]), (near, far), 2 * shared
+    )
+
+
+def _winding(record: Record, values: Values, number: int, far_bus: int) -> Branch:
+    """Winding `number` of three, or with 0 a two-winding transformer.
+
+    pypowsybl's model is an ideal transformer rho·e^(j·alpha), then the magnetising admittance, then r + jx.
+    """
+    leg, index = str(number or ""), max(number, 1)
+    r, x, g, b = (values[f"{name}{leg}_at_current_tap"] for name in "rxgb")
+    rho, alpha = values[f"rho{leg}"], values[f"alpha{leg}"]
+    at_star = 0j
+    if number == 2 and _WINDING_OUT.get(int(record["STAT"])) == 1:  # the other windings magnetise the core
+        r1, x1, g1, b1 = (values[f"{name}1_at_current_tap"] for name in "rxgb")
+        at_star = complex(g1, b1) / (1 + complex(g1, b1) * complex(r1, x1))
+    return Branch(
+        record,
+        ends=(record.buses[index - 1], far_bus),
+        impedance_pu=1j * _LEAST_LEG_PU if number and math.hypot(r, x) < _LEAST_LEG_PU else complex(r, x),
+        rate_mva=record.more[index]["RATE"],
+        in_service=bool(record["STAT"]) and _WINDING_OUT.get(int(record["STAT"])) != index,
+        shunts_pu=(complex(g, b) * rho**2, at_star),
+        tap=1 / rho,
+        shift_deg=-math.degrees(alpha),
+    )
