@@ -57,7 +57,8 @@ def plan_scenarios(study: Study) -> list[Scenario]:
     for index, entry in enumerate(settings.contingencies):
         members = expand(study, entry, screen)
         if not members:
-            raise study.error(f"no outage of {study.case.name} fits this entry", "contingencies", index)
+            cause = f"no outage of {study.case.name} fits this entry"
+            raise study.error(cause, "contingencies", study.entry_places[index])
         full = entry.samples or (max(settings.samples // _PAIR, 2) if entry.pairs else settings.samples)
         for contingency in members:
             if not entry.pairs and screen.is_hard(contingency):

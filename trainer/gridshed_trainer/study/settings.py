@@ -1,9 +1,11 @@
 """The keys of a study file, with their defaults. docs/studies.md describes each."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Annotated, Literal
 
 from gridshed_agent.files.settings import Range, SettingError
+from gridshed_agent.files.tables import read_time
 from gridshed_trainer.ols.problem import Formulation
 
 Positive = Annotated[float, Range(above=0)]
@@ -36,10 +38,20 @@ class LimitSettings:
 class LoadSettings:
     scale: tuple[Positive, Positive] = (0.95, 1.05)
     largest: Count | None = None
+    forecast: Path | None = None
+    start: str | None = None
+    hours: Annotated[float, Range(above=0, max=10_000)] | None = None
 
     def __post_init__(self) -> None:
         if not self.scale[0] <= self.scale[1] <= 10:
             raise SettingError("scale", "must be [low, high] as factors, such as [0.95, 1.05]")
+        if not self.forecast and (self.start or self.hours):
+            raise SettingError("start" if self.start else "hours", "applies only to a forecast")
+        if self.start is not None and self.start.lower() != "now":
+            try:
+                read_time(self.start)
+            except ValueError as error:
+                raise SettingError("start", f"{error}, or write now") from None
 
 
 @dataclass(frozen=True)
@@ -49,6 +61,8 @@ class CostSettings:
     shed_share: Share = 0.5
     shed_price: Positive = 35.0
     shed_price_full: Positive = 100.0
+    table: Path | None = None
+    reserves: Path | None = None
 
     def __post_init__(self) -> None:
         if self.shed_price_full <= self.shed_price:
@@ -61,7 +75,7 @@ class CostSettings:
 
 @dataclass(frozen=True)
 class ContingencyEntry:
-    """One outage (`branches`, `generators`) or one set of them (`all`, `top`, `pairs`)."""
+    """One outage (`branches`, `generators`) or one set of them (`all`, `top`, `pairs`, `file`)."""
 
     branches: tuple[Row, ...] = ()
     generators: tuple[Row, ...] = ()
@@ -70,10 +84,11 @@ class ContingencyEntry:
     pairs: Count | None = None
     screen: Literal["none", "overloading", "harmless"] = "none"
     samples: Count | None = None
+    file: Path | None = field(default=None, compare=False)  # a loaded study has its outages instead
 
     def __post_init__(self) -> None:
-        if sum(map(bool, (self.branches or self.generators, self.all, self.top, self.pairs))) != 1:
-            raise ValueError("give exactly one of: branches and generators, all, top, pairs")
+        if sum(map(bool, (self.branches or self.generators, self.all, self.top, self.pairs, self.file))) != 1:
+            raise ValueError("give exactly one of: branches and generators, all, top, pairs, file")
         if self.screen != "none" and not self.pairs:
             raise SettingError("screen", "applies only to pairs")
         for key, rows in (("branches", self.branches), ("generators", self.generators)):

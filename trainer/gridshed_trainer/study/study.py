@@ -1,10 +1,9 @@
 """A study file read together with its case: the grid, its limits and prices, and its operating point."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-
-import numpy as np
 
 from gridshed_agent.errors import InputError
 from gridshed_agent.files.settings import line_of, load_settings
@@ -16,7 +15,10 @@ from gridshed_trainer.grid.state import CollapseError, Dispatch, State
 from gridshed_trainer.ols.dispatch import DispatchError, case_dispatch, optimal_dispatch
 from gridshed_trainer.ols.problem import Limits, Prices
 from gridshed_trainer.ols.solver import Solver
-from gridshed_trainer.study.settings import NO_NOISE, DispatchMargins, Noise, StudySettings
+from gridshed_trainer.study.forecast import with_forecast
+from gridshed_trainer.study.outage_list import read_outages
+from gridshed_trainer.study.prices import bus_prices
+from gridshed_trainer.study.settings import NO_NOISE, ContingencyEntry, DispatchMargins, Noise, StudySettings
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Study:
     prices: Prices
     dispatch: Dispatch
     nominal: State  # the intact grid at nominal load
+    entry_places: tuple[int, ...] = ()  # of each contingency entry in the file, where a table is one item
 
     @property
     def name(self) -> str:
@@ -63,22 +66,36 @@ def study_error(path: Path, cause: str, *keys: str | int) -> InputError:
 
 
 def load_study(path: Path) -> Study:
-    """Read the study and its case, and dispatch the grid."""
+    """Read the study with its case and tables, and dispatch the grid."""
     settings = load_settings(path, StudySettings)
     try:
         case = load_case(settings.case, path.parent)
     except InputError as error:
         raise error if error.file else study_error(path, error.cause, "case") from None
-    for index, entry in enumerate(settings.contingencies):
-        if cause := outage_fault(case, Contingency(entry.branches, entry.generators)):
-            raise study_error(path, cause, "contingencies", index)
+    places, entries = zip(*_entries(path, settings, case), strict=True)
+    settings = replace(settings, contingencies=entries)
+    case = with_forecast(case, settings.loads, redispatch=settings.dispatch == "case")
+    prices, warnings = bus_prices(settings.costs, case)
+    case = replace(case, warnings=(*case.warnings, *warnings))
     dispatch = _dispatch(path, settings, case)
     try:
         flow = PowerFlow(Network(case, dispatch), settings.frequency_hz)
         nominal = flow.solve(case.buses.pd_mw, case.buses.qd_mvar)
     except CollapseError as error:
         raise study_error(path, f"the intact grid has no power flow: {error}", "case") from None
-    return Study(path, settings, case, _prices(settings, case), dispatch, nominal)
+    return Study(path, settings, case, prices, dispatch, nominal, places)
+
+
+def _entries(path: Path, settings: StudySettings, case: Case) -> Iterator[tuple[int, ContingencyEntry]]:
+    """Each with its place in the file's list. A table gives an entry for each of its outages."""
+    for index, entry in enumerate(settings.contingencies):
+        if cause := outage_fault(case, Contingency(entry.branches, entry.generators)):
+            raise study_error(path, cause, "contingencies", index)
+        if entry.file is None:
+            yield index, entry
+            continue
+        for outage in read_outages(entry.file, case):
+            yield index, ContingencyEntry(outage.branches, outage.generators, samples=entry.samples)
 
 
 def outage_fault(case: Case, contingency: Contingency) -> str | None:
@@ -108,7 +125,3 @@ def _dispatch(path: Path, settings: StudySettings, case: Case) -> Dispatch:
         )
         advice = f"{'Set' if case.generators.cost is None else ease} `dispatch: case` to take the file's own"
         raise study_error(path, f"{error}. {advice}", "dispatch") from None
-
-
-def _prices(settings: StudySettings, case: Case) -> Prices:
-    return Prices(*(np.full(len(case.buses), getattr(settings.costs, key.name)) for key in fields(Prices)))
