@@ -27,8 +27,10 @@ _log = logging.getLogger(__name__)
 
 _Item = Frame | Command | ModelFile | None
 
-# Without data the loop still wakes this often, to notice readings that have aged.
-_IDLE_S = 0.1
+# With data or without, the loop looks at its alarms and at the age of its readings this often.
+_REVIEW_S = 0.1
+# It wakes this long before the guard ends, so that the setpoint is ready when it is due.
+_LEAD_S = 0.002
 _MAX_WAITING = 4096
 
 
@@ -39,7 +41,7 @@ class Agent:
         self.dropped = 0
         self._inbox: queue.SimpleQueue[tuple[float, _Item]] = queue.SimpleQueue()
         self._stopping = False
-        self._now_s = time.monotonic()
+        self._now_s = self._review_s = time.monotonic()
         self._timers = AlarmTimers(self._now_s)
         self._store = Store(config.state_dir, bus, config.mode)
         # With the state lost, adding to an unknown shed could pass the bounds: nothing is decided.
@@ -95,35 +97,42 @@ class Agent:
 
     def _wait(self) -> tuple[float, _Item]:
         """Items carry the time at which they were posted, so a late loop still reads them rightly."""
-        due_s = min(self._controller.deadline_s, self.publisher.deadline_s, self._notifier.deadline_s)
+        controller = self._controller
+        event_due_s = controller.deadline_s - (_LEAD_S if controller.pending else 0)
+        due_s = min(event_due_s, self.publisher.deadline_s, self._notifier.deadline_s)
         try:
-            return self._inbox.get(timeout=min(max(due_s - time.monotonic(), 0), _IDLE_S))
+            return self._inbox.get(timeout=min(max(due_s - time.monotonic(), 0), _REVIEW_S))
         except queue.Empty:
-            return time.monotonic(), None
+            now_s = time.monotonic()
+            return max(now_s, controller.deadline_s) if now_s >= event_due_s else now_s, None
 
     def _cycle(self, posted_s: float, item: _Item) -> None:
         now_s = self._now_s = max(self._now_s, posted_s)
-        controller = self._controller
+        controller, due_s = self._controller, self._controller.deadline_s
         self._take(item)
-        due_s, seen = (
-            controller.deadline_s,
-            (now_s, self.readings.snapshot(now_s), self.readings.taken_s(now_s)),
-        )
+        seen = (now_s, self.readings.snapshot(now_s), self.readings.taken_s(now_s))
         event = controller.step(*seen)
         if event:
             onset_ts = time.time() - (time.monotonic() - event.onset_s)
             self._last_event = Outcome(event.id, onset_ts, event.decision.reason)
+        # Most frames change nothing, and then cost no more than the step above.
+        changed = controller.phase is not self.status.phase or not isinstance(item, Frame)
+        if event or changed or now_s >= min(self._review_s, self.publisher.deadline_s):
+            self._review(event, min(due_s, now_s))
+        self._recorder.observe(self.site, controller, seen, event)
+        self._notifier.feed_watchdog(time.monotonic())
+
+    def _review(self, event: Event | None, due_s: float) -> None:
+        self._review_s = self._now_s + _REVIEW_S
         # Stored before it is sent: a restart must never take back what was published.
         self._save()
         before, self.status = self.status, self._status(self._alarms())
-        self.publisher.publish(self.status, now_s)
-        self._recorder.observe(self.site, controller, seen, event)
+        self.publisher.publish(self.status, self._now_s)
         if event:
-            self._metrics.count_event(event.decision.reason, time.monotonic() - min(due_s, now_s))
+            self._metrics.count_event(event.decision.reason, max(self.publisher.handed_over_s - due_s, 0))
             _log_event(event)
         if self.status != before:
             self._announce(before)
-        self._notifier.feed_watchdog(time.monotonic())
 
     def _take(self, item: _Item) -> None:
         if isinstance(item, Frame):

@@ -19,6 +19,7 @@ _log = logging.getLogger(__name__)
 
 SCHEMA = 1
 _REPEAT_S = 1.0
+_YIELD_S = 0.001
 _MAX_COMMAND_BYTES = 1024
 _MAX_COMMANDS_PER_S = 20
 _LOG_EVERY_S = 60.0
@@ -46,7 +47,7 @@ class Publisher:
         self._status_topic = f"gridshed/{bus}/status"
         self.fault: str | None = "not connected yet"
         self.commands = Counter(dict.fromkeys((*Command, "ignored"), 0))
-        self.deadline_s = -math.inf
+        self.deadline_s = self.handed_over_s = -math.inf
         self._connections = self._sent_on = 0
         self._sent: Status | None = None
         self._ignored_s = -math.inf
@@ -66,14 +67,18 @@ class Publisher:
         self._link.stop()
 
     def publish(self, status: Status, now_s: float) -> None:
-        """Sends what has changed, the setpoint every second, and everything on a new connection."""
+        """Sends what has changed, the setpoint every second, and everything on a new connection.
+
+        If `now_s` lies a moment ahead, the setpoint waits for it.
+        """
         connections = self._connections
         changed = status != self._sent or connections != self._sent_on
+        is_new = self._sent is not None and status.setpoint != self._sent.setpoint
         self._sent, self._sent_on = status, connections
         if changed or now_s >= self.deadline_s:
             self.deadline_s = now_s + _REPEAT_S
             if status.setpoint is not None:
-                self._link.publish(self._setpoint_topic, self._setpoint_json(status, status.setpoint))
+                self._send_setpoint(self._setpoint_json(status, status.setpoint), now_s, is_new)
         if changed:
             payload = self._status_json(
                 online=True,
@@ -86,6 +91,14 @@ class Publisher:
                 model=status.model,
             )
             self._link.publish(self._status_topic, payload, retain=True)
+
+    def _send_setpoint(self, payload: str, due_s: float, is_new: bool) -> None:
+        if (early_s := due_s - time.monotonic()) > 0:
+            time.sleep(early_s)
+        self._link.publish(self._setpoint_topic, payload)
+        self.handed_over_s = time.monotonic()
+        if is_new:
+            time.sleep(_YIELD_S)  # the network thread needs the interpreter's lock to send it
 
     def _setpoint_json(self, status: Status, setpoint: Setpoint) -> str:
         ts = time.time()

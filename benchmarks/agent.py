@@ -1,0 +1,128 @@
+"""The agent's latency, speed, memory and start, measured on real processes through Mosquitto. Linux only.
+
+python benchmarks/agent.py [--model models/ieee118/bus_59.onnx] [--events 300] [--frames 1000000]
+"""
+
+import argparse
+import os
+import platform
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from agent_rig import BARE_TOPIC, Rig, acting_case, bare_publisher, process_figures
+
+from gridshed_agent.model import load_model
+from tests.support.broker import Broker
+
+ROOT = Path(__file__).parents[1]
+# For many events in little time. The guard keeps its default, since the state is written during it.
+QUICK = {"settle_s": 0.02, "window_s": 0.04, "guard_s": 0.1, "confirm_s": 0.01, "swing_s": 0}
+QUICK |= {"pre_s": 0.08, "pre_gap_s": 0.03, "action_s": 0.05, "own_action_s": 0.05}
+# A source takes at most 1,000 messages a second, so several listen to the same topic.
+SOURCES, FLOOD_HZ = 8, 900
+
+
+def decision_time(decider, pre, post):
+    times_s = []
+    for _ in range(5000):
+        started_s = time.perf_counter()
+        decider.decide(pre, post)
+        times_s.append(time.perf_counter() - started_s)
+    yield "features, guard, model and rule, median", f"{np.median(times_s) * 1e6:.0f} µs", "200 µs"
+
+
+def start_time(rig):
+    times_s = []
+    for _ in range(5):
+        with rig.agent() as (_, ready_s):
+            times_s.append(ready_s)
+    yield "start to ready, slowest of 5", f"{max(times_s):.2f} s", "2 s"
+
+
+def default_running(rig):
+    with rig.agent() as (agent, _):
+        sent_ts, _, arrived_ts = np.array([rig.trip() for _ in range(5)]).T
+        started_s, (_, _, cpu_before_s) = time.monotonic(), process_figures(agent)
+        for _ in range(4):
+            time.sleep(5)
+            agent.metrics_text()
+        _, peak_mib, cpu_s = process_figures(agent)
+        share = (cpu_s - cpu_before_s) / (time.monotonic() - started_s)
+    yield "step to setpoint, slowest of 5", f"{np.max(arrived_ts - sent_ts):.3f} s", "1 s"
+    yield "resident memory at 60 frames/s, peak", f"{peak_mib:.1f} MiB", "90 MiB"
+    yield "CPU at 60 frames/s, scraped every 5 s", f"{share:.1%} of a core", "5%"
+
+
+def latency(rig, events):
+    with rig.agent(timing=QUICK), bare_publisher(rig.port):
+        _, onset_ts, arrived_ts = np.array([rig.trip() for _ in range(events)]).T
+    due_ts = onset_ts + QUICK["settle_s"] + QUICK["window_s"] + QUICK["guard_s"]
+    agent_ms = 1e3 * (arrived_ts - due_ts)[~np.isnan(due_ts)]
+    bare_ms = [1e3 * (ts - body["ts"]) for leaf, ts, body in rig.received if leaf == BARE_TOPIC]
+    (median, p99), (bare_median, bare_p99) = (np.percentile(ms, (50, 99)) for ms in (agent_ms, bare_ms))
+    yield f"due to subscriber, p99 of {len(agent_ms)}", f"{p99:.2f} ms (bare paho: {bare_p99:.2f})", "5 ms"
+    yield "due to subscriber, median", f"{median:.3f} ms (bare paho: {bare_median:.3f})", ""
+    yield "that median over bare paho's", f"{median / bare_median:.2f}×", "2×"
+
+
+def growth(rig, frames):
+    """Events go on throughout. The first tenth of the frames fills the buffers, and comes on top."""
+    with rig.agent(SOURCES) as (agent, _):
+
+        def run_until(count):
+            while (handled := _frames_handled(agent)) < count:
+                before = agent.metric("gridshed_frames_dropped_total")
+                rig.trip()
+                if agent.metric("gridshed_frames_dropped_total") > before:
+                    rig.rate_hz *= 0.8
+            return handled, process_figures(agent)[0]
+
+        rig.rate_hz = FLOOD_HZ
+        first, before_mib = run_until(frames // 10)
+        last, after_mib = run_until(first + frames)
+        rig.rate_hz = 60
+    yield f"growth over {last - first:,.0f} frames", f"{after_mib - before_mib:+.1f} MiB", "none"
+
+
+def _frames_handled(agent):
+    lines = agent.metrics_text().splitlines()
+    taken = sum(float(line.split()[-1]) for line in lines if line.startswith("gridshed_source_frames_total"))
+    return taken - agent.metric("gridshed_frames_dropped_total")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--model", type=Path, default=ROOT / "models/ieee118/bus_59.onnx")
+    parser.add_argument(
+        "--study", type=Path, default=ROOT / "configs/studies/ieee118.yaml", help="the model's"
+    )
+    parser.add_argument("--events", type=int, default=300, help="for the latency")
+    parser.add_argument("--frames", type=int, default=10**6, help="for the growth; 0 leaves it out")
+    arguments = parser.parse_args()
+    decider = load_model(arguments.model).decider
+    case = acting_case(arguments.study, decider)
+    print(f"Bus {decider.card.bus} of {decider.card.study}, {len(decider.names)} signals;", end=" ")
+    print(f"{os.cpu_count()} {platform.machine()} cores, load {os.getloadavg()[0]:.1f} at the start.\n")
+    print("| figure | measured | at most |\n|---|---|---|")
+    show(decision_time(decider, *case))
+    with tempfile.TemporaryDirectory() as folder:
+        broker = Broker(Path(folder), "mosquitto")
+        broker.start()
+        try:
+            rig = Rig(Path(folder), arguments.model.absolute(), decider, case, broker.port)
+            for rows in (start_time(rig), default_running(rig), latency(rig, arguments.events)):
+                show(rows)
+            show(growth(rig, arguments.frames) if arguments.frames else ())
+        finally:
+            broker.stop()
+
+
+def show(rows):
+    for row in rows:
+        print(f"| {' | '.join(row)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
