@@ -139,7 +139,7 @@ def test_a_bad_reply_is_never_used_and_the_source_recovers(serve, poll, kind):
 def test_replies_that_stay_late_are_never_taken_for_later_ones(serve, poll):
     """Each reply comes in the middle of the wait for the next."""
     server, source = serve(FaultyMeter, RTU_TCP)
-    devices = poll(source | {"signals": TWINS, "timeout_s": 0.2})
+    devices = poll(source | {"signals": TWINS, "timeout_s": 0.2, "request_pause_s": 0.05})
     devices.next_values(*TWINS)
     server.delay_s = 0.3
     devices.wait_for_error("no_reply", 2)
