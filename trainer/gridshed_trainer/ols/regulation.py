@@ -35,9 +35,11 @@ class Regulation(NamedTuple):
 
 
 def regulation_for(program: Program, holds: Flags, vset: Floats, piece: Indices) -> Regulation:
-    """A unit whose setpoint lies outside the voltage limits can keep them only on a Q limit."""
+    """A unit whose setpoint lies outside the voltage limits can keep them only on a Q limit, if it has one."""
     holds = holds & program.live
-    forced = np.where(vset > program.upper[VM], 1, np.where(vset < program.lower[VM], -1, piece))
+    too_high = (vset > program.upper[VM]) & np.isfinite(program.upper[QG])
+    too_low = (vset < program.lower[VM]) & np.isfinite(program.lower[QG])
+    forced = np.where(too_high, 1, np.where(too_low, -1, piece))
     return Regulation(holds, vset, forced * holds, np.zeros(len(vset), np.int64))
 
 
