@@ -25,8 +25,8 @@ from gridshed_trainer.testbed.swings import Swing
 
 ROOT = Path(__file__).parents[1]
 FRAME_S = 1 / 30
-TRIP_S, END_S = 2.0, 14.0
-SWINGS = [Swing(hz, 0.1, 0.3) for hz in (0.2, 0.5, 1.0, 2.0)] + [Swing(0.7, 0.03, 0.6), Swing(0.3, 0.1, 0.03)]
+TRIP_S, END_S = 1.5, 13.0
+SWINGS = [Swing(hz, 0.1, 0.3) for hz in (0.2, 0.5, 1.0, 2.0)] + [Swing(0.7, 0.03, 0.6)]
 HANDLING = {"plain mean": Timing(swing_s=0), "default": Timing()}
 
 
@@ -98,7 +98,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--study", type=Path, default=ROOT / "configs/studies/ieee118.yaml")
     parser.add_argument("--models", type=Path, default=ROOT / "models/ieee118")
-    parser.add_argument("--outages", type=int, default=12, help="how many of the overloading ones")
+    parser.add_argument("--outages", type=int, default=6, help="how many of the overloading ones")
     arguments = parser.parse_args()
     study = load_study(arguments.study)
     deciders = [load_model(path).decider for path in sorted(arguments.models.glob("bus_*.onnx"))]

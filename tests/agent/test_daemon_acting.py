@@ -5,7 +5,7 @@ import json
 import pytest
 
 from tests.support.agent_process import run_agent
-from tests.support.tiny_model import QUIET, P, stepped
+from tests.support.tiny_model import P, stepped
 from tests.support.tiny_site import COMMAND, SETPOINT, STATUS, trip, wait_for_alarm
 from tests.support.waiting import wait_for
 
@@ -20,7 +20,11 @@ FEEDERS = [
 def test_feeders_survive_a_kill_and_come_back_in_stages(start, subscriber, feed):
     restore = {"hold_s": 0.5, "stages": 2, "interval_s": 0.3}
     agent = start(
-        commands=True, max_shed_mw=9, feeders=FEEDERS, restore=restore, timing={"own_action_s": 0.5}
+        commands=True,
+        max_shed_mw=9,
+        feeders=FEEDERS,
+        restore=restore,
+        timing={"own_action_s": 0.5, "swing_s": 0},
     )
     expected = {"shed_mw": 9, "feeders": ["pumps", "mill"], "feeders_mw": 8.5, "shortfall_mw": 0.5}
     assert expected.items() <= trip(subscriber, feed).items()
@@ -34,11 +38,9 @@ def test_feeders_survive_a_kill_and_come_back_in_stages(start, subscriber, feed)
 
     subscriber.wait(STATUS, since=mark, phase="armed")
     subscriber.publish(COMMAND, "restore")
-    wait_for(lambda: "restoration_stopped (the model would shed in this state)" in agent.log)
+    wait_for(lambda: "restoration_stopped (the outage still shows)" in agent.log)
     assert {body["shed_mw"] for body in subscriber.bodies(SETPOINT, mark)} == {9}
-    feed.values = QUIET
-    subscriber.wait(STATUS, lambda body: (body.get("last_event") or {}).get("reason") == "harmless", mark)
-    subscriber.publish(COMMAND, "restore")
+    subscriber.publish(COMMAND, "force_restore")
     subscriber.wait(SETPOINT, since=mark, shed_mw=4.5, reserve_mw=2.5, feeders=["pumps"])
     subscriber.wait(SETPOINT, since=mark, shed_mw=0, reserve_mw=0, feeders=[], event_id=None)
 

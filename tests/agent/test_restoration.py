@@ -7,7 +7,7 @@ import pytest
 from gridshed_agent.core.feeders import Feeder, SiteLimits
 from gridshed_agent.core.latch import Setpoint
 from gridshed_agent.core.restoration import Progress, RestorePlan
-from tests.support.event_rig import FRAME_S, Rig, latched
+from tests.support.event_rig import FRAME_S, Rig, armed
 from tests.support.tiny_model import BUS, QUIET, stepped
 
 PLAN = RestorePlan(hold_s=20, stages=4, interval_s=10)
@@ -25,13 +25,18 @@ def changes(rig, seconds, values):
     return found
 
 
-def restore(rig):
-    rig.controller.restore(rig.now_s)
+def latched(relief=0, **options):
+    """At 10 s. Branch P stepped by 20 MW at 2 s, and the agents' actions took `relief` off that."""
+    return armed(**options).play(1, stepped(p=20)).play(7, stepped(p=20 - relief))
+
+
+def restore(rig, force=False):
+    rig.controller.restore(rig.now_s, force)
     return rig
 
 
 def after_one_stage(plan=PLAN, **options):
-    rig = restore(latched(plan=plan, **options)).play(FIRST_S + 3 - 6, QUIET)
+    rig = restore(latched(plan=plan, **options)).play(FIRST_S + 3 - 10, QUIET)
     assert (rig.shed_mw, rig.controller.restoration.progress) == (7.5, Progress.RUNNING)
     return rig
 
@@ -48,7 +53,7 @@ def test_equal_stages_follow_the_hold_time(start):
 
 
 def test_a_command_after_the_hold_time_waits_for_the_slot_of_the_bus():
-    rig = restore(latched(plan=PLAN).play(44, QUIET))
+    rig = restore(latched(plan=PLAN).play(40, QUIET))
     assert changes(restore(rig.play(1, QUIET)), 9, QUIET) == [(50 + PLAN.offset_s(BUS), 7.5)]
     assert rig.controller.setpoint.reserve_mw == 3.75
 
@@ -59,17 +64,35 @@ def test_buses_are_spread_over_the_interval():
     assert 0.25 < min(gaps) < max(gaps) < 1
 
 
-def test_automatic_restoration_waits_until_the_outage_has_gone():
-    rig = latched(plan=AUTOMATIC)
-    assert changes(rig, 60, stepped(p=20)) == []
+@pytest.mark.parametrize("relief", [0, 8, 20])
+def test_a_grid_that_looks_healthy_only_through_the_shed_is_not_restored(relief):
+    rig, relieved = latched(relief, plan=AUTOMATIC), stepped(p=20 - relief)
+    assert changes(rig, 30, relieved) == []
     assert rig.controller.restoration.progress is Progress.HOLDING
-    assert changes(rig, 50, QUIET)[-1][1] == 0
+    assert changes(restore(rig), 20, relieved) == []
+    assert rig.controller.restoration.cause == "the outage still shows"
+    assert changes(restore(rig, force=True), 45, relieved)[-1][1] == 0
 
 
-def test_a_state_that_the_model_does_not_know_needs_a_command():
+def test_once_the_line_is_back_the_flow_may_rise_with_each_stage():
+    rig = latched(relief=16, plan=AUTOMATIC)
+    for _ in range(60):
+        rig.play(1, stepped(p=-1.6 * rig.shed_mw))
+    assert (rig.shed_mw, rig.controller.memory.outage) == (0, None)
+
+
+def test_drift_that_looks_like_the_end_of_the_outage_needs_a_command():
     rig = latched(plan=AUTOMATIC)
-    assert changes(rig, 40, stepped(p=20, q=40)) == []
-    assert changes(restore(rig), 50, stepped(p=20, q=40))[-1][1] == 0
+    for step in range(200, 0, -2):
+        rig.play(1, stepped(p=step / 10))
+    assert (rig.shed_mw, len(rig.events)) == (10, 1)
+    assert changes(restore(rig), 45, QUIET)[-1][1] == 0
+
+
+def test_after_two_outages_the_end_of_one_is_not_enough():
+    rig = latched(relief=10, plan=AUTOMATIC).play(1, stepped(p=30)).play(7, stepped(p=20))
+    assert (rig.shed_mw, changes(rig, 50, QUIET)) == (20, [])
+    assert changes(restore(rig), 8, stepped(p=-20))[0][1] == 15
 
 
 def creep(rig, **steps):
@@ -82,14 +105,14 @@ def creep(rig, **steps):
 @pytest.mark.parametrize(
     ("steps", "cause"),
     [
-        ({"p": 7}, "the model would shed"),
+        ({"p": 7}, "the outage still shows"),
         ({"vm_pu": -0.1}, "low voltage"),
         ({"freq_hz": -0.3}, "low frequency"),
     ],
 )
 def test_stress_that_returns_stops_it_until_the_next_command(steps, cause):
     plan = RestorePlan(automatic=True, hold_s=20, stages=4, interval_s=120)
-    rig = latched(plan=plan).play(60, QUIET)
+    rig = latched(plan=plan).play(56, QUIET)
     assert changes(rig, 20, creep(rig, **steps)) == []
     assert (rig.shed_mw, rig.controller.restoration.progress) == (7.5, Progress.STOPPED)
     assert rig.controller.restoration.cause.startswith(cause)

@@ -2,11 +2,14 @@
 
 import json
 from contextlib import closing
+from dataclasses import replace
 
 import pytest
 
 from gridshed_agent.core.controller import Memory
+from gridshed_agent.core.feeders import Feeder
 from gridshed_agent.core.latch import Setpoint
+from gridshed_agent.core.outage import Outage
 from gridshed_agent.daemon.store import Store
 from gridshed_agent.errors import InputError, JobError
 
@@ -25,6 +28,16 @@ def test_version_1_opens(tmp_path):
     (tmp_path / "bus_7.active.json").write_text(VERSION_1)
     with opened(tmp_path) as store:
         assert (store.memory, store.next_seq()) == (MEMORY, 501)
+
+
+def test_feeders_and_the_outage_come_back_as_they_were_saved(tmp_path):
+    setpoint = replace(MEMORY.setpoint, feeders=(Feeder("mill", 4.5, 2),))
+    outage = Outage({"pd_mw": 1.5}, {"pd_mw": 2.5}, {"pd_mw": 0.5}, share=0.75, undone=True)
+    memory = Memory(setpoint, 4, False, outage, restoration_stopped=True)
+    with opened(tmp_path) as store:
+        store.save(memory, 0)
+    with opened(tmp_path) as store:
+        assert store.memory == memory
 
 
 def test_seq_never_goes_back_however_long_the_agent_ran(tmp_path):

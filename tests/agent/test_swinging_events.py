@@ -86,6 +86,15 @@ def test_a_signal_lost_during_the_swing_is_doubt():
     assert (rig.reasons, rig.shed_mw) == ([Reason.MISSING_SIGNAL], 0)
 
 
+def test_a_source_that_falls_silent_late_in_the_swing_is_doubt():
+    rig, readings = Rig(), Readings(dict.fromkeys(QUIET, Freshness(5)))
+    for frame in range(-60, 130):
+        if frame < 90:
+            readings.update(rig.now_s, stepped(p=(frame >= 0) * (40 + 15 * wave(1, frame * FRAME_S))))
+        rig.step(readings.snapshot(rig.now_s), readings.taken_s(rig.now_s))
+    assert rig.reasons == [Reason.MISSING_SIGNAL]
+
+
 def test_the_crest_of_a_slow_swing_does_not_arm_the_agent():
     rig = armed()
     for frame in range(900):

@@ -9,8 +9,9 @@ from gridshed_agent.core.baseline import Baseline
 from gridshed_agent.core.decision import Decider, Decision, Reason
 from gridshed_agent.core.feeders import SiteLimits
 from gridshed_agent.core.latch import Setpoint, add_decision, keep_share
+from gridshed_agent.core.outage import Outage, after_acting
 from gridshed_agent.core.phases import IN_EVENT, TRANSITIONS, Cause, Phase
-from gridshed_agent.core.restoration import Outage, Progress, Restoration, RestorePlan
+from gridshed_agent.core.restoration import Progress, Restoration, RestorePlan
 from gridshed_agent.core.signals import Floats
 from gridshed_agent.core.timing import Timing
 from gridshed_agent.core.window import Window
@@ -69,6 +70,7 @@ class Controller:
         self._baseline = Baseline(decider, self.timing)
         self._window = Window(decider, math.inf)
         self._onset_s = self._sound_s = self._arm_from_s = -math.inf
+        self._relieved_s = -math.inf if self._outage and not self._outage.relieved else math.inf
         self._steady_for_s = 0.0
         self._bad_data_until: dict[str, float] = {}
         self._doubt_until: dict[str, float] = {}
@@ -100,6 +102,9 @@ class Controller:
         """
         recent = now_s - self._sound_s <= self.timing.dropout_s
         quiet = self._armed and recent and self._baseline.absorb(now_s, snapshot)
+        if now_s >= self._relieved_s and quiet and self._outage:
+            self._outage = self._outage.after_relief(self.decider, self._baseline.pre)
+            self._relieved_s = math.inf
         if now_s >= self.restoration.due_s:
             self._restore_stage(now_s, quiet)
         if quiet:
@@ -126,9 +131,9 @@ class Controller:
         if self.setpoint.latched or self.phase in IN_EVENT:
             self._release(now_s, Setpoint())
 
-    def restore(self, now_s: float) -> None:
+    def restore(self, now_s: float, force: bool = False) -> None:
         """Release the setpoint in stages, once the hold time is over."""
-        self.restoration.command(now_s)
+        self.restoration.command(now_s, force)
 
     def use(self, decider: Decider) -> bool:
         """Change to another model of the same signals and stay armed; refused during an event."""
@@ -141,6 +146,7 @@ class Controller:
     def _restore_stage(self, now_s: float, quiet: bool) -> None:
         present = self._baseline.pre if quiet else None
         if (share := self.restoration.stage(now_s, self.decider, self._outage, present)) < 1:
+            self._outage = self._outage and replace(self._outage, share=self._outage.share * share)
             self._release(now_s, keep_share(self.setpoint, share))
 
     def _release(self, now_s: float, setpoint: Setpoint) -> None:
@@ -219,8 +225,8 @@ class Controller:
         return not self._window.is_flat(self._baseline.pre)
 
     def _decide(self) -> Event:
-        pre, post, swinging = self._baseline.pre, self._window.post(), self.phase is Phase.SWINGING
-        held = self.setpoint
+        pre, held, swinging = self._baseline.pre, self.setpoint, self.phase is Phase.SWINGING
+        post = self._window.post(self.deadline_s - self.timing.window_s if swinging else -math.inf)
         self._events += 1
         if swinging and self.decider.plausible(post).all():
             # No agent acts before the end of the first window.
@@ -239,16 +245,19 @@ class Controller:
         return replace(event, setpoint=raised)
 
     def _outage_after(self, event: Event) -> Outage | None:
-        if event.decision.reason is not Reason.ACT:
-            return self._outage
-        pre, post = (dict(zip(self.decider.names, x.tolist(), strict=True)) for x in (event.pre, event.post))
-        return Outage(self._outage.pre if self._outage else pre, post)
+        if event.decision.reason is Reason.ACT:
+            return after_acting(self._outage, self.decider, event.pre, event.post)
+        if self._outage and self.decider.plausible(event.post).all() and not event.unsettled:
+            return self._outage.after_step(self.decider, event.pre, event.post)
+        return self._outage
 
     def _carry_out(self, now_s: float, event: Event) -> Event:
         reason = event.decision.reason
         self.setpoint, self._outage = event.setpoint, self._outage_after(event)
         if reason is Reason.ACT:
             self.restoration.hold(event.onset_s)
+            # By then the agents that waited out a swing have acted too.
+            self._relieved_s = now_s + self.timing.swing_s * (not event.swinging) + self.timing.own_action_s
         elif reason.is_doubt:
             self._doubt_until[UNSETTLED if event.unsettled else reason] = now_s + DOUBT_ALARM_S
             if self.restoration.progress is Progress.RUNNING:

@@ -1,15 +1,15 @@
 """Staged restoration: when the next part of a shed may come back.
 
 The agent cannot see the line that was overloaded. It judges the stress by its own voltage and frequency,
-and by asking its model what the present state would call for, had the outage led to it.
+and by whether the outage still shows in its signals.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 
-from gridshed_agent.core.decision import Decider, Reason
+from gridshed_agent.core.decision import Decider
+from gridshed_agent.core.outage import Outage
 from gridshed_agent.core.signals import FREQ, VM, Floats
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -36,14 +36,6 @@ class RestorePlan:
         return bus * _GOLDEN % 1 * self.interval_s
 
 
-@dataclass(frozen=True)
-class Outage:
-    """The state before the first event that is latched, and after the last."""
-
-    pre: Mapping[str, float]
-    post: Mapping[str, float]
-
-
 class Progress(StrEnum):
     NONE = "none"  # nothing is latched
     HOLDING = "holding"  # for the hold time, a command, or the end of the outage
@@ -58,7 +50,7 @@ class Restoration:
         self.cause = ""  # of the last stop
         self.due_s = -math.inf if latched else math.inf  # the time held before a restart is not known
         self._held_until_s: float | None = None
-        self._commanded = False
+        self._commanded = self._forced = False
         self._stages_left = plan.stages
 
     def hold(self, from_s: float) -> None:
@@ -67,11 +59,13 @@ class Restoration:
             self.stop("a new event")
         elif self.progress is Progress.NONE:
             self.progress = Progress.HOLDING
-        self._commanded, self._stages_left = False, self._plan.stages
+        self._commanded, self._forced, self._stages_left = False, False, self._plan.stages
         self._held_until_s = from_s + self._plan.hold_s
         self._schedule(self._held_until_s)
 
-    def command(self, now_s: float) -> None:
+    def command(self, now_s: float, force: bool) -> None:
+        """With `force`, a person vouches that the grid can carry the load with the outage as it is."""
+        self._forced = force
         if self.progress is Progress.NONE or self._commanded:
             return
         self._commanded = True
@@ -115,10 +109,9 @@ class Restoration:
             return "low voltage"
         if values.get(FREQ, math.inf) < decider.card.nominal_hz - self._plan.max_freq_drop_hz:
             return "low frequency"
-        pre, post = map(decider.snapshot, (outage.pre, outage.post) if outage else ({}, {}))
-        decision = decider.decide(pre, present)
-        if decision.reason is Reason.ACT and decision.shed_mw > 0:
-            return "the model would shed in this state"
-        # Without a person's word, the signals must be at least half way back. NaN fails the test too.
-        step, left = (post - pre) / decider.trigger, (present - pre) / decider.trigger
-        return None if self._commanded or left @ step < step @ step / 2 else "the outage still shows"
+        if self._forced:
+            return None
+        if outage is None or outage.still_shows(decider, present):
+            return "the outage still shows"
+        # Minutes of drift can mimic the end of an outage, but not its step.
+        return None if self._commanded or outage.undone else "the outage was not seen to end"

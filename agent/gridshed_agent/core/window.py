@@ -27,12 +27,13 @@ class Window:
         self._counted_s = np.maximum(self._counted_s, taken)
         self._times_s.append(self._counted_s)
 
-    def post(self) -> Floats:
-        """A signal with no reading is missing; one that is not trusted keeps a bad value, for the reason."""
+    def post(self, since_s: float = -np.inf) -> Floats:
+        """A signal unread since then is missing; an untrusted one keeps a bad value, for the reason."""
         if not self._snapshots:
             return np.full(len(self._decider.names), np.nan)
         values, good, bad = self._sorted()
-        return np.array([_average(row[g], row[b]) for row, g, b in zip(values, good, bad, strict=True)])
+        means = [_average(row[g], row[b]) for row, g, b in zip(values, good, bad, strict=True)]
+        return np.where(self._counted_s >= since_s, means, np.nan)
 
     def is_flat(self, pre: Floats) -> bool:
         """Only for a window whose `post` is plausible, as is `settled`."""

@@ -167,7 +167,7 @@ class Agent:
         elif self._controller.phase is Phase.BLOCKED:
             _log.warning("cannot restore while blocked: arm first, or reset")
         else:
-            self._controller.restore(self._now_s)
+            self._controller.restore(self._now_s, force=command is Command.FORCE_RESTORE)
 
     def _save(self) -> None:
         if not self._lost:

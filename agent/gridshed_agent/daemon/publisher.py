@@ -30,6 +30,7 @@ class Command(StrEnum):
     BLOCK = "block"
     RESET = "reset"
     RESTORE = "restore"
+    FORCE_RESTORE = "force_restore"
 
 
 class Publisher:

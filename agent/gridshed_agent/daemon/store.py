@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from gridshed_agent.core.controller import Memory
-from gridshed_agent.core.restoration import Outage
-from gridshed_agent.daemon.stored import field_of, parse_figures, parse_setpoint
+from gridshed_agent.daemon.stored import field_of, parse_outage, parse_setpoint
 from gridshed_agent.errors import InputError, JobError
 from gridshed_agent.files.atomic import write_atomically
 
@@ -122,14 +121,12 @@ def _creating(path: str, flags: int) -> int:
 def _parse(stored: Any) -> tuple[Memory, int]:
     if (version := field_of(stored, "version", int)) != STATE_VERSION:
         raise ValueError(f"it has version {version} and this release reads version {STATE_VERSION}")
-    stored, outage = {"outage": None, "restoration_stopped": False} | stored, None
-    if snapshots := field_of(stored, "outage", dict, type(None)):
-        outage = Outage(parse_figures(snapshots, "pre"), parse_figures(snapshots, "post"))
+    stored = {"outage": None, "restoration_stopped": False} | stored
     memory = Memory(
         parse_setpoint(stored, "setpoint"),
         field_of(stored, "events", int),
         field_of(stored, "blocked", bool),
-        outage,
+        parse_outage(stored),
         field_of(stored, "restoration_stopped", bool),
     )
     return memory, field_of(stored, "seq", int)

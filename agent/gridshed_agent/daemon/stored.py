@@ -5,6 +5,7 @@ from typing import Any
 
 from gridshed_agent.core.feeders import Feeder
 from gridshed_agent.core.latch import Setpoint
+from gridshed_agent.core.outage import Outage
 
 
 def field_of(stored: Any, key: str, *types: type) -> Any:
@@ -28,6 +29,18 @@ def parse_feeders(stored: Any) -> tuple[Feeder, ...]:
             field_of(feeder, "critical", bool),
         )
         for feeder in field_of({"feeders": []} | stored, "feeders", list)
+    )
+
+
+def parse_outage(stored: Any) -> Outage | None:
+    if (outage := field_of(stored, "outage", dict, type(None))) is None:
+        return None
+    return Outage(
+        parse_figures(outage, "pre"),
+        parse_figures(outage, "post"),
+        None if outage.get("relieved") is None else parse_figures(outage, "relieved"),
+        field_of(outage, "share", float, int),
+        field_of(outage, "undone", bool),
     )
 
 
