@@ -35,7 +35,7 @@ class Regulation(NamedTuple):
 
 
 def regulation_for(program: Program, holds: Flags, vset: Floats, piece: Indices) -> Regulation:
-    """A unit whose setpoint lies outside the voltage limits can keep them only on a Q limit, if it has one."""
+    """A unit whose setpoint lies outside the voltage limits can keep them only on a finite Q limit."""
     holds = holds & program.live
     too_high = (vset > program.upper[VM]) & np.isfinite(program.upper[QG])
     too_low = (vset < program.lower[VM]) & np.isfinite(program.lower[QG])
