@@ -115,7 +115,7 @@ def test_priorities_that_look_like_ranks_get_a_warning(table):
         ("table", "bus,shed_price\n31,40", ":2: column 'bus': bus 31 is not in case30_ieee"),
         ("table", "bus,shed_price\n5,40\n\n5,41", ":4: duplicate bus, first given on line 2"),
         ("table", "bus,shed_prise\n5,40", ":1: unknown column 'shed_prise'; did you mean 'shed_price'"),
-        ("table", "bus,comment\n5,40", ":1: the table sets nothing"),
+        ("table", "bus,Remarks\n5,40", ":1: the table sets nothing"),
         ("table", "bus,shed_price\n5,120", r":2: shed_price_full \(100\) must be above"),
         ("table", "bus,shed_price\n2,20", ":2: .*reserves go first"),
         ("table", "bus,critical_share\n5,20", ":2: .*share from 0 to 1"),

@@ -9,7 +9,7 @@ from gridshed_trainer.grid.case import Case, Indices
 
 BUS_ALIASES = dict.fromkeys(("bus_number", "bus_no", "bus_id", "bus_i"), "bus")
 # Columns for people, which any of these tables may have.
-REMARKS = ("bus_name", "comment", "note", "notes", "description")
+REMARKS = ("bus_name", "comment", "comments", "note", "notes", "remark", "remarks", "description")
 
 
 def bus_positions(table: Table, case: Case) -> Indices:
