@@ -15,7 +15,8 @@ from gridshed_trainer.ols.program import FLOW_PENALTY, RESERVE_PENALTY, VM, VOLT
 
 _STEPS = 200
 _COLD_MU, _WARM_MU, _FINAL_MU = 1e-1, 1e-5, 1e-10
-_MU_PER_ERROR = 5e-4
+_MU_PER_ERROR = 5e-5
+_CORRECTORS = 2
 _TOLERANCE = 5e-7
 _TO_BOUNDARY = 0.995
 _LARGEST_VM_STEP = 0.1
@@ -103,22 +104,43 @@ class _Iteration:
     def advance(self) -> None:
         """Mehrotra's predictor aims at μ = 0. How far it gets sets the aim of the corrector."""
         step = self._step(np.zeros_like(self._dual))
-        slack = _length(self._slack, step.slack, 1.0) * step.slack
-        dual = _length(self._dual, step.dual, 1.0) * step.dual
+        primal_length, dual_length = self._lengths(step)
+        slack, dual = primal_length * step.slack, dual_length * step.dual
         progress = _mean_product(self._slack + slack, self._dual + dual) / self._mu
         # If μ ran ahead of the residuals, the iterate would jam against bounds that it has yet to leave.
         floor = max(min(self._mu, _MU_PER_ERROR * self._error), _FINAL_MU)
         aim = max(self._mu * min(max(progress**2, 1e-2), 0.5), floor)
 
-        step = self._step(aim - slack * dual)
-        damped = _LARGEST_VM_STEP / max(np.abs(step.x[VM]).max(), _LARGEST_VM_STEP)
-        primal_length = min(_length(self._slack, step.slack, _TO_BOUNDARY), damped)
-        dual_length = _length(self._dual, step.dual, _TO_BOUNDARY)
+        step = self._centred_step(aim - slack * dual, aim)
+        primal_length, dual_length = self._lengths(step, _TO_BOUNDARY)
+        primal_length = min(primal_length, _LARGEST_VM_STEP / np.abs(step.x[VM]).max())
         self.point.x[:] += primal_length * step.x
         self._slack += primal_length * step.slack
         self.point.price[:] += dual_length * step.price
         self.point.bound_price[:] += dual_length * step.fixed_price
         self._dual += dual_length * step.dual
+
+    def _centred_step(self, target: Floats, aim: float) -> _Step:
+        """Gondzio's correctors: pull in the products that would stop a longer step, with the same factors."""
+        step = self._step(target)
+        lengths = self._lengths(step)
+        for _ in range(_CORRECTORS):
+            if lengths.min() > 0.7:
+                break
+            primal, dual = np.minimum(1.5 * lengths + 0.2, 1.0)
+            products = (self._slack + primal * step.slack) * (self._dual + dual * step.dual)
+            target = target + np.maximum(np.clip(products, aim / 10, aim * 10) - products, -10 * aim)
+            trial = self._step(target)
+            longer = self._lengths(trial)
+            if longer.sum() < 1.02 * lengths.sum():
+                break
+            step, lengths = trial, longer
+        return step
+
+    def _lengths(self, step: _Step, share: float = 1.0) -> Floats:
+        """The longest primal and dual steps, up to 1, that use no more than that share of any value."""
+        falls = [-(step.slack / self._slack).min(initial=0.0), -(step.dual / self._dual).min(initial=0.0)]
+        return np.array([share / max(fall, share) for fall in falls])
 
     def _constraints(self, at: Residuals) -> Floats:
         return self._limits.gather(self.point.x, at.excess) + self._limits.offset
@@ -151,8 +173,3 @@ def solve_interior(system: KktSystem, program: Program, start: Point) -> Point |
 
 def _mean_product(slack: Floats, dual: Floats) -> float:
     return float(np.einsum("ij,ij->", slack, dual)) / max(slack.size, 1)
-
-
-def _length(values: Floats, step: Floats, share: float) -> float:
-    """The longest step, up to 1, that uses no more than that share of any value."""
-    return share / max(share, -float((step / values).min(initial=0.0)))
