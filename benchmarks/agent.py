@@ -57,6 +57,7 @@ def default_running(rig):
 
 def latency(rig, events):
     with rig.agent(timing=QUICK), bare_publisher(rig.port):
+        rig.wait(BARE_TOPIC, 0)
         _, onset_ts, arrived_ts = np.array([rig.trip() for _ in range(events)]).T
     due_ts = onset_ts + QUICK["settle_s"] + QUICK["window_s"] + QUICK["guard_s"]
     agent_ms = 1e3 * (arrived_ts - due_ts)[~np.isnan(due_ts)]
@@ -75,8 +76,8 @@ def growth(rig, frames):
             while (handled := _frames_handled(agent)) < count:
                 before = agent.metric("gridshed_frames_dropped_total")
                 rig.trip()
-                if agent.metric("gridshed_frames_dropped_total") > before:
-                    rig.rate_hz *= 0.8
+                overrun = agent.metric("gridshed_frames_dropped_total") > before
+                rig.rate_hz = min(rig.rate_hz * (0.8 if overrun else 1.1), FLOOD_HZ)
             return handled, process_figures(agent)[0]
 
         rig.rate_hz = FLOOD_HZ

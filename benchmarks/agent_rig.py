@@ -25,6 +25,18 @@ from tests.support.agent_process import AgentProcess, write_config
 from tests.support.waiting import TIMEOUT_S, wait_for
 
 BARE_TOPIC = "bare"
+# Each message is as long as a setpoint, and says when `publish` was called.
+_BARE_PAHO = """
+import socket, sys, time
+from paho.mqtt import client as paho
+client, tail = paho.Client(paho.CallbackAPIVersion.VERSION2), ', "padding": "' + "x" * 290 + '"}'
+client.connect("127.0.0.1", int(sys.argv[1]))
+client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+client.loop_start()
+while True:
+    time.sleep(0.2)
+    client.publish(sys.argv[2], '{"ts": ' + str(time.time()) + tail)
+"""
 
 
 def connect(port):
@@ -146,20 +158,8 @@ def process_figures(agent):
 @contextmanager
 def bare_publisher(port):
     """Plain paho in a process of its own, as the agent is."""
-    with subprocess.Popen([sys.executable, __file__, str(port)]) as process:
+    with subprocess.Popen([sys.executable, "-c", _BARE_PAHO, str(port), BARE_TOPIC]) as process:
         try:
             yield
         finally:
             process.kill()
-
-
-def _publish_bare(port):
-    """Each message is as long as a setpoint, and says when `publish` was called."""
-    client, tail = connect(port), f', "padding": "{"x" * 290}"}}'
-    while True:
-        time.sleep(0.2)
-        client.publish(BARE_TOPIC, f'{{"ts": {time.time()}{tail}')
-
-
-if __name__ == "__main__":
-    _publish_bare(int(sys.argv[1]))

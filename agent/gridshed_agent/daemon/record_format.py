@@ -1,5 +1,6 @@
 """The two files of an event record, and what `replay` takes from them."""
 
+import io
 import json
 import math
 from collections.abc import Iterable, Sequence
@@ -50,13 +51,14 @@ def event_record(site: Site, event: Event, epoch_s: float) -> dict[str, Any]:
     }
 
 
-def recording(names: Sequence[str], steps: Iterable[tuple[float, Floats, Floats]], epoch_s: float) -> str:
+def recording(names: Sequence[str], steps: Iterable[tuple[float, Floats, Floats]], epoch_s: float) -> bytes:
     """A row for each step of the event logic: its time, the values, and when each was read."""
-    lines = [",".join(("ts", *names, *(name + TAKEN_SUFFIX for name in names)))]
+    content = io.BytesIO()
+    content.write(_line("ts", *names, *(name + TAKEN_SUFFIX for name in names)))
     for now_s, snapshot, taken_s in steps:
         ts, *taken = (f"{time_s + epoch_s:.6f}" for time_s in (now_s, *taken_s.tolist()))
-        lines.append(",".join((ts, *map(repr, np.clip(snapshot, -_HUGE, _HUGE).tolist()), *taken)))
-    return "\n".join((*lines, ""))
+        content.write(_line(ts, *map(repr, np.clip(snapshot, -_HUGE, _HUGE).tolist()), *taken))
+    return content.getvalue()
 
 
 def controller_before(path: Path, decider: Decider) -> Controller | None:
@@ -78,6 +80,10 @@ def controller_before(path: Path, decider: Decider) -> Controller | None:
         return Controller(decider, Timing(**parse_figures(record, "timing")), memory, _limits(record))
     except (ValueError, TypeError, RecursionError) as error:
         raise InputError(f"not a usable event record: {error}", path) from None
+
+
+def _line(*cells: str) -> bytes:
+    return f"{','.join(cells)}\n".encode()
 
 
 def _limits(record: Any) -> SiteLimits:

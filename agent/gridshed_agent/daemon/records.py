@@ -24,7 +24,7 @@ from gridshed_agent.files.atomic import write_atomically
 
 _log = logging.getLogger(__name__)
 
-_MAX_ROWS = 20_000
+_MAX_ROWS = 8000  # a whole event with a swing, at 1,000 frames a second
 _MAX_WAITING = 8
 _LAST_WRITE_S = 3.0
 _NAME = re.compile(r"(\d+)_(\w+)\.(?:json|csv)")
@@ -118,8 +118,8 @@ class Recorder:
         write_atomically(self._folder / f"{job.stem}.json", json.dumps(job.record, indent=1).encode())
         try:
             if job.rows:
-                text = recording(list(job.record["pre"]), (row[:3] for row in job.rows), job.epoch_s)
-                write_atomically(self._folder / f"{job.stem}.csv", text.encode())
+                content = recording(list(job.record["pre"]), (row[:3] for row in job.rows), job.epoch_s)
+                write_atomically(self._folder / f"{job.stem}.csv", content)
         finally:
             self._prune()
 
