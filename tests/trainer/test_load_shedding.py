@@ -7,12 +7,14 @@ import pytest
 
 from gridshed_agent.core.rule import reserve_at, shed_at
 from gridshed_trainer.grid.powerflow import carry_out
+from gridshed_trainer.grid.readers import load_case
 from gridshed_trainer.grid.state import CollapseError
 from gridshed_trainer.ols import solver as solver_module
+from gridshed_trainer.ols.dispatch import case_dispatch
 from gridshed_trainer.ols.offers import offers
 from gridshed_trainer.ols.problem import Limits
-from gridshed_trainer.ols.security import is_secure, loading
-from tests.support.grids import grid
+from gridshed_trainer.ols.security import flow_mva, is_secure, loading
+from tests.support.grids import Grid, grid
 
 REFERENCE = Path(__file__).parents[3] / "shared" / "reference" / "ieee118_ols.json"
 PAPER118 = [(107,), (104,), (8,), (38, 127), (51, 102), (38, 51, 107)]
@@ -157,6 +159,14 @@ def test_an_infeasible_sample_has_a_cause_and_no_label(method, by, formulation):
     assert (solution.status, solution.method) == ("infeasible", by)
     assert "overloaded branch" in solution.cause
     assert np.isnan([solution.alpha, solution.alpha_shed, solution.shed_mw]).all()
+
+
+def test_a_grid_far_from_feasible_is_found_out_without_ipopt():
+    case = load_case("matpower:case1354pegase")  # its own dispatch breaks the limits before any outage
+    filed = Grid(case, case_dispatch(case))
+    event = filed.event(int(flow_mva(filed.event().pre).argmax()) + 1)
+    solution = event.solver().solve(event.pre, event.post)
+    assert (solution.status, solution.method) == ("infeasible", "newton")
 
 
 def test_a_setpoint_outside_the_limits_is_infeasible():

@@ -18,6 +18,8 @@ _COLD_MU, _WARM_MU, _FINAL_MU = 1e-1, 1e-5, 1e-10
 _MU_PER_ERROR = 5e-5
 _CORRECTORS = 2
 _TOLERANCE = 5e-7
+_INFEASIBLE_MU = 1e2
+_PATIENCE, _SHORT_STEP = 12, 0.1
 _TO_BOUNDARY = 0.995
 _LARGEST_VM_STEP = 0.1
 _NEVER = 1e8  # the penalty of a bound that is not to give way
@@ -61,18 +63,17 @@ class _Step(NamedTuple):
 class _Iteration:
     """`slack` has the rows room and give, and `dual` their partners z and penalty − z."""
 
-    def __init__(self, system: KktSystem, program: Program, start: Point) -> None:
+    def __init__(self, system: KktSystem, program: Program, start: Point, mu: float) -> None:
         self._system, self._program, self.point = system, program, start.copy()
         self._limits = limits = _Inequalities(program)
         self._damping = 0.0
 
         # The start's slacks and multipliers, moved away from zero until each product is at least μ.
-        mu = _WARM_MU if start.price.any() else _COLD_MU
         c = self._constraints(residuals(program, start))
         z = np.clip(limits.gather(start.bound_price, start.flow_price), 0.0, 0.99 * limits.penalty)
         given_way = z > 0.9 * limits.penalty
         room = np.maximum(np.abs(c) * ~given_way, mu / np.maximum(z, np.sqrt(mu)))
-        z = np.maximum(z, mu / room)
+        z = np.maximum(z, np.minimum(mu / room, limits.penalty / 2))
         self._dual = np.array([z, limits.penalty - z])
         self._slack = np.array([room, np.maximum(mu / self._dual[1], c * given_way)])
 
@@ -101,8 +102,11 @@ class _Iteration:
             self._damping = max(8 * self._damping, 1e-3)
         return False
 
-    def advance(self) -> None:
-        """Mehrotra's predictor aims at μ = 0. How far it gets sets the aim of the corrector."""
+    def advance(self) -> float:
+        """Mehrotra's predictor aims at μ = 0. How far it gets sets the aim of the corrector.
+
+        Returns the share of the full step that was taken.
+        """
         step = self._step(np.zeros_like(self._dual))
         primal_length, dual_length = self._lengths(step)
         slack, dual = primal_length * step.slack, dual_length * step.dual
@@ -119,6 +123,7 @@ class _Iteration:
         self.point.price[:] += dual_length * step.price
         self.point.bound_price[:] += dual_length * step.fixed_price
         self._dual += dual_length * step.dual
+        return float(primal_length)
 
     def _centred_step(self, target: Floats, aim: float) -> _Step:
         """Gondzio's correctors: pull in the products that would stop a longer step, with the same factors."""
@@ -160,14 +165,22 @@ class _Iteration:
 def solve_interior(system: KktSystem, program: Program, start: Point) -> Point | None:
     """Warm if the start has prices. None if it does not converge."""
     with np.errstate(all="ignore"):  # a diverging iteration ends at the test for a finite error
-        iteration = _Iteration(system, program, start)
-        for _ in range(_STEPS):
-            error, mu = iteration.linearise()
-            if error < _TOLERANCE and mu < 2 * _FINAL_MU:
-                return iteration.point
-            if not (np.isfinite(error) and mu > 0 and iteration.factor()):
-                return None
-            iteration.advance()
+        mu = _WARM_MU if start.price.any() else _COLD_MU
+        point = _converge(_Iteration(system, program, start, mu), _PATIENCE)
+        # Far from feasible, the prices must climb to the penalties, and a small μ jams on the way there.
+        return point or _converge(_Iteration(system, program, start, _INFEASIBLE_MU), _STEPS)
+
+
+def _converge(iteration: _Iteration, patience: int) -> Point | None:
+    """Gives up after `patience` short steps in a row."""
+    short_steps = 0
+    for _ in range(_STEPS):
+        error, mu = iteration.linearise()
+        if error < _TOLERANCE and mu < 2 * _FINAL_MU:
+            return iteration.point
+        if not (np.isfinite(error) and mu > 0 and short_steps < patience and iteration.factor()):
+            return None
+        short_steps = short_steps + 1 if iteration.advance() < _SHORT_STEP else 0
     return None
 
 

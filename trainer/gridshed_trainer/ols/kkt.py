@@ -46,7 +46,7 @@ class KktSystem:
         self._ldl = qdldl.Solver(self._matrix, upper=True)
 
     def factor(self, program: Program, point: Point, at: Residuals, weight: Terms, damping: float) -> None:
-        """`damping` is added to the curvature of V and q, the variables that have no cost of their own."""
+        """`damping` is added to the curvature of every variable but θ, which follows from the others."""
         _assemble(
             program, point, at, weight, damping,
             self._blocks, self._rotation, self._yielding, self._slots, self._matrix.data,
@@ -81,7 +81,7 @@ def _assemble(
     buses = len(program.live)
     for bus in range(buses):
         for row in (RESERVE, SHED, QG):
-            curvature = program.curvature[row, bus] + weight.bound[row, bus] + (damping if row == QG else 0.0)
+            curvature = program.curvature[row, bus] + weight.bound[row, bus] + damping
             yielding[row, bus] = program.live[bus] / max(curvature, _LEAST_CURVATURE)
         ratio, shed = program.mvar_per_mw[bus], yielding[SHED, bus]
         blocks[bus, VA, VA] += weight.bound[VA, bus]
