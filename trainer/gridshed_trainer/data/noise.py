@@ -18,13 +18,13 @@ class Instruments(NamedTuple):
     gain: Any  # σ of the constant gain error
 
     def sigma(self, snapshot: Any) -> Any:
-        return (snapshot**2 @ self.relative + self.floor) ** 0.5
+        return _root(snapshot**2 @ self.relative + self.floor)
 
     def measure(self, pre: Any, step: Any, draws: Any) -> tuple[Any, Any]:
         """The state before and the step as measured, given three standard normal draws for each value."""
         gain = 1 + self.gain * draws[0]
         before = self.sigma(pre) * draws[1]
-        after = ((pre + step) ** 2 @ self.relative + self.floor + self.drift) ** 0.5 * draws[2]
+        after = _root((pre + step) ** 2 @ self.relative + self.floor + self.drift) * draws[2]
         return pre * gain + before, step * gain + after - before
 
     def snapshots(
@@ -55,3 +55,7 @@ def _apparent_power(name: str) -> tuple[str, ...]:
     if row := branch_row(name):
         return branch_p(row), branch_q(row)
     return (PD, QD) if name in (PD, QD) else (name,)
+
+
+def _root(values: Any) -> Any:
+    return values.__array_namespace__().sqrt(values)

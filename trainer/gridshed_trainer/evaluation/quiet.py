@@ -1,5 +1,6 @@
 """Hours of noise and load drift with no event, frame by frame through the agent's event logic."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -21,6 +22,14 @@ FRAMES_PER_S = 30
 # Each load wanders through its range. A power flow gives the state this often; frames lie in between.
 _KNOT_S = 10
 _FREQUENCY_MEMORY_S = 60.0
+
+
+def buses_by_shed(buses: list[int], loop: dict[str, Any]) -> list[int]:
+    """The buses that shed most come first: they have most to get wrong."""
+    total: Counter[int] = Counter()
+    for outage in loop["outages"]:
+        total.update({entry["bus"]: entry["agents_mw"] for entry in outage.get("sheds", ())})
+    return sorted(buses, key=lambda bus: -total[bus])
 
 
 def quiet_hours(fleet: Fleet, buses: list[int], workers: Workers) -> dict[str, Any]:

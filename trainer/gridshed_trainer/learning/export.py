@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import astuple, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +17,13 @@ from gridshed_agent.model import open_graph
 from gridshed_trainer.data.meters import Site
 from gridshed_trainer.data.samples import Catalogue
 from gridshed_trainer.data.sampling import stream
+from gridshed_trainer.grid.case import Indices
 from gridshed_trainer.grid.network import Network as Grid
 from gridshed_trainer.learning.graph import build_graph
 from gridshed_trainer.learning.guard import fit_guard
 from gridshed_trainer.learning.lesson import View, price_scale
 from gridshed_trainer.learning.network import Layers, forward, price_z, scaled, to_price
+from gridshed_trainer.learning.runtime import jax
 from gridshed_trainer.learning.scaling import Scaling
 from gridshed_trainer.models import with_card
 from gridshed_trainer.ols.offers import offers
@@ -35,6 +38,7 @@ _NEEDLESS_SHARE = 0.001
 _GATE_RANGE = (0.5, 0.9)
 _CHECKED_SAMPLES = 64
 _SELF_TESTS = 3
+_BATCH = 128  # the guard's working arrays then stay in the cache
 
 
 def site_offers(study: Study, site: Site) -> tuple[ReserveOffer[float] | None, ShedOffer[float] | None]:
@@ -81,15 +85,19 @@ def export(study: Study, view: View, samples: Catalogue, scaling: Scaling, layer
 
 
 def _check_export(
-    view: View, rows: Floats, network: Network, scaling: Scaling, layers: Layers, scale: float
+    view: View, rows: Indices, network: Network, scaling: Scaling, layers: Layers, scale: float
 ) -> Floats:
     inputs = features(view.pre[rows], view.post[rows])
     outputs = np.array(network(inputs), dtype=np.float64)
-    trained = forward(layers, scaled(Scaling(*map(np.float32, scaling)), *np.hsplit(inputs, 2)))
-    prices = scale * np.asarray(to_price(price_z(trained))).T
+    prices = scale * np.asarray(_trained_prices(scaling, layers, *np.hsplit(inputs, 2))).T
     if not np.allclose(outputs[:2], prices, rtol=5e-3, atol=2e-2):
         raise JobError(f"bus {view.site.number}: onnxruntime does not give the trained network's prices")
     return outputs
+
+
+@jax.jit
+def _trained_prices(scaling: Scaling, layers: Layers, pre: Any, step: Any) -> Any:
+    return to_price(price_z(forward(layers, scaled(scaling, pre, step))))
 
 
 def _calibrated(card: ModelCard, network: Network, view: View, samples: Catalogue) -> ModelCard:
@@ -97,7 +105,10 @@ def _calibrated(card: ModelCard, network: Network, view: View, samples: Catalogu
     if not held_out.any():
         return card
     post = view.post[held_out]
-    _, alpha_shed, gate, novelty = np.array(network(features(view.pre[held_out], post)), dtype=np.float64)
+    batches = np.array_split(features(view.pre[held_out], post), 1 + len(post) // _BATCH)
+    _, alpha_shed, gate, novelty = np.hstack(
+        [np.array(network(batch), dtype=np.float64) for batch in batches]
+    )
     # A sampled pair has too few samples for a pattern of its own.
     wanted = (samples.acts & ~samples.sampled_pair)[held_out] & (gate >= card.gate_min)
     novelty_max = float(np.clip(_NOVELTY_ROOM * novelty[wanted].max(initial=0), *_NOVELTY_RANGE))

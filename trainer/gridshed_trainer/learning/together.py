@@ -24,13 +24,20 @@ from gridshed_trainer.learning.runtime import jax, jnp
 
 _PEAK_RATE = 1e-3
 _TEAM_SIZE = 12
+# Load steps and the like are few in the dataset and common in service, so they are drawn more often.
+_NO_OUTAGE_WEIGHT = 3
 
-# The weights of the loss, whose unit is the mean cost of the optimal shed.
+# The weights of the loss, whose unit is the mean cost of the optimal response.
 _PER_STRESS = 60.0
 _STRESS_SOFTNESS = 0.002
+_STRESS_AIM = 0.997  # short of 1 by about the error of the linear response
 _PER_NEEDLESS_SHED = 1.0
 _NEEDLESS_MW = 0.25
 _PER_LABEL_ERROR = 2.0
+_PER_OPEN_GATE = 2.0  # on a calm sample it costs no MW at most buses, but it would set off their guards
+# In price scales. The power flow's slack covers any imbalance for free, and left unpriced the networks learn
+# to lean on it instead of shedding.
+_IMBALANCE_PRICE = 2.0
 
 
 class Terms(NamedTuple):
@@ -45,13 +52,16 @@ class Terms(NamedTuple):
     reserve_mw: Any
     shed_mw: Any
 
+    def cost(self, reserve_mw: Any, shed_mw: Any) -> Any:
+        return (self.a1 * reserve_mw**2 + (self.a2 * shed_mw + self.b2) * shed_mw).sum(axis=1)
+
 
 @dataclass(frozen=True)
 class Stakes:
     loss: Loss
     penalty: float
     price_scale: float
-    mean_shed_cost: float
+    mean_cost: float
 
 
 @dataclass
@@ -81,7 +91,9 @@ def fit_together(
     order = np.argsort([member for team in teams for member in team.members])
     edges = np.cumsum([len(team.members) for team in teams])[:-1]
     truth = jax.tree.map(jnp.asarray, (terms, response, samples.acts, samples.calm))
-    training = np.flatnonzero(samples.train)
+    training = np.repeat(
+        np.arange(len(samples.train)), samples.train * np.where(samples.outage, 1, _NO_OUTAGE_WEIGHT)
+    )
     for step in range(steps):
         rows, offset = rng.choice(training, BATCH), int(rng.integers(BANK_ROWS))
         inputs, *rest = zip(*pool.map(partial(_run, rows=rows, offset=offset), teams), strict=True)
@@ -165,13 +177,19 @@ def _joint_loss(stakes: Stakes, outputs: Any, triggered: Any, price: Any, rows: 
         + jnp.einsum("nls,ns->nl", response.by_reserve[outage], reserve - terms.reserve_mw[rows])
         + jnp.einsum("nls,ns->nl", response.by_shed[outage], shed - terms.shed_mw[rows])
     )
-    excess = _STRESS_SOFTNESS * jax.nn.softplus((stress - 1) / _STRESS_SOFTNESS).sum(axis=1)
-    cost = ((terms.a2 * shed + terms.b2) * shed).sum(axis=1) / stakes.mean_shed_cost
+    excess = _STRESS_SOFTNESS * jax.nn.softplus((stress - _STRESS_AIM) / _STRESS_SOFTNESS).sum(axis=1)
+    # A margin costs more on a costly outage. Weighing its excess more gives every outage the same safety.
+    excess *= 1 + terms.cost(terms.reserve_mw[rows], terms.shed_mw[rows]) / stakes.mean_cost
+    imbalance = jnp.abs((reserve + shed - terms.reserve_mw[rows] - terms.shed_mw[rows]).sum(axis=1))
+    cost = (terms.cost(reserve, shed) + _IMBALANCE_PRICE * stakes.price_scale * imbalance) / stakes.mean_cost
     needless = calm * jnp.log1p(shed.sum(axis=1) / _NEEDLESS_MW)
+    open_gate = calm * (triggered * jax.nn.softplus(outputs[..., 2])).mean(axis=0)
     label_error = (triggered * sample_losses(stakes.loss, outputs, price, acts, calm)).mean(axis=0)
     return (
         stakes.penalty * _PER_STRESS * cvar(excess * ~calm, stakes.loss.cvar) * stakes.loss.cvar
-        + (cost + _PER_NEEDLESS_SHED * needless + _PER_LABEL_ERROR * label_error).mean()
+        + (
+            cost + _PER_NEEDLESS_SHED * needless + _PER_OPEN_GATE * open_gate + _PER_LABEL_ERROR * label_error
+        ).mean()
     )
 
 

@@ -1,5 +1,6 @@
 """The `train` stage: each network alone, then with the constraint loss all together, then export."""
 
+import math
 import time
 from collections.abc import Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -37,7 +38,9 @@ from gridshed_trainer.models import replace_models
 from gridshed_trainer.progress import progress
 from gridshed_trainer.study.study import Study
 
-_FEWEST_STEPS = 500
+# For a study that sets no `epochs`.
+_EPOCHS = 10
+_FEWEST_STEPS = 1500
 
 
 @dataclass
@@ -85,7 +88,10 @@ class _School:
             raise JobError("no outage sample has a label to train on; `generate` lists the causes")
         self.scale = price_scale(study)
         self.loss = Loss(training.loss, training.threshold / self.scale, training.cvar)
-        self.steps = max(training.epochs * int(self.samples.train.sum()) // BATCH, _FEWEST_STEPS)
+        epoch = int(self.samples.train.sum()) / BATCH
+        self.steps = math.ceil(
+            training.epochs * epoch if training.epochs else max(_EPOCHS * epoch, _FEWEST_STEPS)
+        )
 
     def view(self, site: Site) -> View:
         return view(self.study, site, site_samples(self.dataset, site), self.samples)
@@ -111,9 +117,8 @@ class _School:
         terms = Terms(*(np.stack(parts, axis=-1) for parts in zip(*columns, strict=True)))
         del columns
         response = linearise(self.study, self.dataset, samples, [pupil.site for pupil in pupils])
-        shed_mw = terms.shed_mw[samples.acts & samples.train]
-        shed_cost = float(((terms.a2 * shed_mw + terms.b2) * shed_mw).sum(axis=1).mean())
-        stakes = Stakes(self.loss, settings.training.penalty, self.scale, max(shed_cost, self.scale))
+        mean_cost = float(terms.cost(terms.reserve_mw, terms.shed_mw)[samples.acts & samples.train].mean())
+        stakes = Stakes(self.loss, settings.training.penalty, self.scale, max(mean_cost, self.scale))
         networks, rng = [pupil.layers for pupil in pupils], stream(settings.seed, "together")
         with progress("tune together", self.steps, "step") as bar:
             tuned = fit_together(

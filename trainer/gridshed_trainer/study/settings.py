@@ -121,7 +121,7 @@ class MostVarying:
 class Training:
     buses: Literal["all"] | tuple[int, ...] | MostVarying = "all"
     hidden: tuple[Annotated[int, Range(min=1, max=1024)], ...] = (64, 48, 32)
-    epochs: Annotated[int, Range(min=1, max=100_000)] = 60
+    epochs: Annotated[int, Range(min=1, max=100_000)] | None = None
     loss: Literal["absolute", "squared", "threshold", "constraint"] = "constraint"
     threshold: Positive = 2.0
     cvar: Annotated[float, Range(above=0, max=1)] = 1.0
