@@ -50,4 +50,4 @@ def replace_models(out: Path, models: Mapping[int, bytes], training: dict[str, A
 
 def with_card(model: onnx.ModelProto, card: ModelCard) -> bytes:
     onnx.helper.set_model_props(model, {METADATA_KEY: card.to_json()})
-    return model.SerializeToString(deterministic=True)
+    return bytes(model.SerializeToString(deterministic=True))

@@ -16,7 +16,7 @@ from gridshed_trainer.evaluation.scores import NEEDLESS_MW, percent
 from gridshed_trainer.study.study import Study
 
 # The guard's working memory grows with the batch.
-_BATCH = 512
+_BATCH = 128
 _BOX = (5, 25, 50, 75, 95)
 _TRACE_SAMPLES = 300
 
@@ -37,7 +37,8 @@ def accuracy(fleet: Fleet, dataset: Dataset, samples: Catalogue) -> dict[str, An
     outage = samples.outage[tested]
     if not outage.any():
         return {"alpha_error_pct": None, "shed_mae_mw": None, "test_samples": 0, "buses": [], "trace": None}
-    buses, total_shed = [], np.zeros(len(outage))
+    buses: list[dict[str, Any]] = []
+    total_shed = np.zeros(len(outage))
     trace, most_shed = None, -1.0
     for site, decider in fleet.agents:
         true = site_samples(dataset, site)

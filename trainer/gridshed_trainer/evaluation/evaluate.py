@@ -1,6 +1,5 @@
 """The `evaluate` stage: measure the exported models, apply the gate, and mark them with its verdict."""
 
-from collections import Counter
 from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -17,15 +16,27 @@ from gridshed_trainer.evaluation.accuracy import accuracy
 from gridshed_trainer.evaluation.closed_loop import closed_loop
 from gridshed_trainer.evaluation.fleet import Fleet
 from gridshed_trainer.evaluation.gate import check_gate, headline
-from gridshed_trainer.evaluation.quiet import quiet_hours
-from gridshed_trainer.models import REPORT_JSON, read_models, read_training, with_card, write_models
+from gridshed_trainer.evaluation.quiet import buses_by_shed, quiet_hours
+from gridshed_trainer.identify.analysis import identify
+from gridshed_trainer.models import (
+    REPORT_HTML,
+    REPORT_JSON,
+    read_models,
+    read_training,
+    with_card,
+    write_models,
+)
 from gridshed_trainer.parallel import Workers
+from gridshed_trainer.report.render import write_page
 from gridshed_trainer.stored import write_json
 from gridshed_trainer.study.study import Study
 
+# For each bus; `identify` lists them all.
+_LISTED_CONFUSIONS = 3
+
 
 def evaluate(study: Study, dataset: Dataset, out: Path, workers: Workers) -> dict[str, Any]:
-    """Writes report.json and returns its content."""
+    """Writes report.json and report.html, and returns the content of the first."""
     training, models = read_training(out), read_models(out)
     if training["dataset"] != dataset.folder.name:
         raise InputError("its models were trained on another dataset; run `train` first", out)
@@ -40,24 +51,20 @@ def evaluate(study: Study, dataset: Dataset, out: Path, workers: Workers) -> dic
         "alpha_error_pct": errors.pop("alpha_error_pct"),
         "shed_mae_mw": errors.pop("shed_mae_mw"),
         "closed_loop": loop,
-        "quiet": quiet_hours(fleet, _by_shed(list(models), loop), workers),
+        "quiet": quiet_hours(fleet, buses_by_shed(list(models), loop), workers),
         "accuracy": errors,
         "training": training["buses"],
         "dataset": summarise(dataset),
+        "identifiability": identify(study, models.keys(), _LISTED_CONFUSIONS),
     }
     figures = headline(report)
     report = {"gate": check_gate(study.settings.gate, figures), "headline": figures, **report}
+    # If this run is cut short, an earlier page must not stay with another verdict than the models'.
+    (out / REPORT_HTML).unlink(missing_ok=True)
     write_models(out, _marked(fleet, models, report))
     write_json(out / REPORT_JSON, report, indent=1)
+    write_page(out / REPORT_HTML, report, study.case)
     return report
-
-
-def _by_shed(buses: list[int], loop: dict[str, Any]) -> list[int]:
-    """The buses that shed most come first: they have most to get wrong."""
-    total: Counter[int] = Counter()
-    for outage in loop["outages"]:
-        total.update({entry["bus"]: entry["agents_mw"] for entry in outage.get("sheds", ())})
-    return sorted(buses, key=lambda bus: -total[bus])
 
 
 def _marked(fleet: Fleet, models: dict[int, bytes], report: dict[str, Any]) -> dict[int, bytes]:

@@ -44,9 +44,7 @@ def describe_report(report: dict[str, Any]) -> list[str]:
         "",
     ]
     if quiet["frames"]:
-        lines.append(
-            f"{quiet['sheds']} sheds in {quiet['hours']:g} quiet hours at {len(quiet['buses'])} buses"
-        )
+        lines.append(f"{quiet['sheds']} sheds in {quiet['hours']:g} quiet h at {len(quiet['buses'])} buses")
     if not gate["checks"]:
         return [*lines, "cleared without a check: the study states no `gate`"]
     if gate["cleared"]:
