@@ -1,0 +1,1 @@
+"""Which buses can tell which outages apart."""

@@ -1,0 +1,61 @@
+"""Fills the page's templates. Every value is escaped, so a name from a user's file stays text."""
+
+import base64
+import hashlib
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from gridshed_agent.files.atomic import write_atomically
+from gridshed_trainer.grid.case import Case
+from gridshed_trainer.identify.summary import costliest, omissions, verdict
+from gridshed_trainer.report import charts, figures, words
+from gridshed_trainer.report.network import network
+
+_PACKAGE = "gridshed_trainer.report"
+
+
+def write_page(path: Path, report: dict[str, Any], case: Case) -> None:
+    # A file name that is not UTF-8 reaches the study's name as lone surrogates.
+    write_atomically(path, render(report, case).encode(errors="replace"))
+
+
+def render(report: dict[str, Any], case: Case) -> str:
+    templates = Environment(
+        loader=PackageLoader(_PACKAGE, "page"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters["figure"] = _figure
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    templates.globals.update(frame=charts, words=words)
+    style, script = ((files(_PACKAGE) / "page" / name).read_text("utf-8") for name in ("style.css", "map.js"))
+    outages, identified = report["closed_loop"]["outages"], report.get("identifiability")
+    return templates.get_template("report.html").render(
+        report=report,
+        case=case,
+        style=style,
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        uncovered=[outage for outage in outages if outage["uncovered"]],
+        loading=figures.loading_rows(outages),
+        network=network(case, outages, [entry["bus"] for entry in report["training"]]),
+        ends=lambda outage: words.ends(case, outage),
+        accuracy_charts=figures.accuracy_charts(report["accuracy"]),
+        training_chart=figures.training_chart(report["training"]),
+        identifiability_charts=figures.identifiability_charts(identified),
+        identified=identified
+        and {
+            "verdict": verdict(identified),
+            "omissions": omissions(identified),
+            "costly": costliest(identified),
+        },
+    )
+
+
+def _figure(value: float | None, spec: str = ",.0f", unit: str = "") -> str:
+    return "–" if value is None else format(value, spec) + unit

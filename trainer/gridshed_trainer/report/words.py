@@ -1,0 +1,60 @@
+"""What the page calls the keys of report.json. A key that is not here is shown as it is."""
+
+from typing import Any
+
+from gridshed_trainer.grid.case import Case
+
+# Title, format and unit.
+HEADLINE = {
+    "relieved_pct": ("Overloads relieved", ".1f", "%"),
+    "worst_loading_pct": ("Worst line after the agents act", ".1f", "%"),
+    "shed_ratio": ("Load shed against the optimum", ".2f", "×"),
+    "needless_shed_pct": ("Needless sheds in harmless outages", ".2f", "%"),
+    "unseen_needless_shed_pct": ("Needless sheds in unseen double outages", ".2f", "%"),
+    "quiet_sheds": ("Sheds with no event", ",.0f", ""),
+    "alpha_error_pct": ("Error of α", ".2f", "%"),
+    "shed_mae_mw": ("Mean error of the shed at a bus", ".3f", " MW"),
+}
+GROUPS = {
+    "branch_outages": "Branch outages that split nothing",
+    "islanding_outages": "Outages that split the grid",
+    "generator_outages": "Generator outages",
+    "unseen_pairs": "Harmless double outages that were never trained on",
+}
+STRATEGIES = {
+    "no_action": "No action",
+    "optimum": "Central optimum",
+    "agents": "Agents",
+    "agents_5pct_dead": "Agents, 5% of them dead",
+    "agents_20pct_dead": "Agents, 20% of them dead",
+    "agents_double_noise": "Agents, twice the noise",
+    "relays": "Frequency and voltage relays",
+    "uniform": "The same share off every load",
+}
+# Key, title and format.
+SCORES = (
+    ("relieved_pct", "Relieved, %", ".1f"),
+    ("worst_loading_pct", "Worst line, %", ".1f"),
+    ("mean_shed_mw", "Mean shed, MW", ",.1f"),
+    ("shed_ratio", "Shed ÷ optimum", ".2f"),
+    ("cost_ratio", "Cost ÷ optimum", ".2f"),
+    ("needless_shed_pct", "Needless sheds, %", ".2f"),
+    ("largest_needless_shed_mw", "Largest needless, MW", ",.1f"),
+    ("made_insecure", "Made insecure", ",.0f"),
+    ("unsolved", "No solution", ",.0f"),
+)
+NO_ACTION_KINDS = {
+    "quiet": "no event",
+    "load_step": "a load step",
+    "reclosure": "a reclosure",
+    "action": "the agents' own action",
+}
+
+
+def ends(case: Case, outage: dict[str, Any]) -> str:
+    """Where an outage lies, by bus number: `8–9, at 10`."""
+    number, branches = case.buses.number, case.branches
+    lines = [
+        f"{number[branches.from_bus[k - 1]]}–{number[branches.to_bus[k - 1]]}" for k in outage["branches"]
+    ]
+    return ", ".join(lines + [f"at {number[case.generators.bus[k - 1]]}" for k in outage["generators"]])
