@@ -31,7 +31,7 @@ def _run(arguments: argparse.Namespace) -> int:
     if bus is not None and bus not in buses:
         cause = "has neither load nor generation" if bus in study.case.buses.number else "is not in the case"
         raise InputError(f"--bus: bus {bus} {cause}", study.path)
-    result = identify(study, buses) if bus is None else identify(study, {bus}, every_pair=True)
+    result = identify(study, buses) if bus is None else identify(study, {bus}, in_detail=True)
     lines = [json.dumps(result, allow_nan=False)] if arguments.json else describe_identifiability(result)
     print(*lines, sep="\n")
     return 0

@@ -12,9 +12,12 @@ from gridshed_trainer.identify.pairs import CLEAR_SEPARATION, Pairs, compare, li
 from gridshed_trainer.study.settings import Noise
 from gridshed_trainer.study.study import Study
 
+# Thousands of outages make millions of pairs at one bus.
+_MOST_LISTED = 100_000
+
 
 def identify(
-    study: Study, buses: Collection[int], most_listed: int | None = None, every_pair: bool = False
+    study: Study, buses: Collection[int], most_listed: int = _MOST_LISTED, in_detail: bool = False
 ) -> dict[str, Any]:
     """At these buses, by number. `most_listed` cuts each bus's lists short, but never its counts."""
     meters = Meters(study.case)
@@ -26,9 +29,10 @@ def identify(
     for site in sites:
         pairs = compare(study.case, site, before[site.span], study.noise if has_noise else Noise(), outages)
         entries.append(_bus_entry(site, pairs, names, most_listed))
-        if every_pair:
+        if in_detail:
             entries[-1]["dimensions"] = dict(zip(names, pairs.rank.tolist(), strict=True))
-            entries[-1]["all_pairs"] = [_pair(pairs, names, int(p)) for p in np.argsort(pairs.separation)]
+            closest = np.argsort(pairs.separation, kind="stable")[:most_listed]
+            entries[-1]["closest"] = [_pair(pairs, names, int(p)) for p in closest]
     unsolved = np.isnan(outages.shed_mw).any(axis=1)
     return {
         "outages": len(chosen),
@@ -43,7 +47,7 @@ def identify(
     }
 
 
-def _bus_entry(site: Site, pairs: Pairs, names: tuple[str, ...], most_listed: int | None) -> dict[str, Any]:
+def _bus_entry(site: Site, pairs: Pairs, names: tuple[str, ...], most_listed: int) -> dict[str, Any]:
     compared, costly, gap_mw = len(pairs.first) > 0, np.flatnonzero(pairs.costly), pairs.shed_gap_mw
     worst_first = costly[np.argsort(-gap_mw[costly], kind="stable")]
     unnoticed = sorted(map(int, np.flatnonzero(pairs.unnoticed)), key=lambda k: -pairs.shed_mw[k])

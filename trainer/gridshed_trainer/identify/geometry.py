@@ -29,11 +29,12 @@ def largest_angles_deg(basis: Floats, rank: Indices, first: Indices, second: Ind
     sine = np.linalg.norm(np.einsum("pij,pj->pi", complement[large], basis[small, :, 0]), axis=1)
     if (wide := rank[small] > 1).any():
         sine[wide] = np.linalg.norm(complement[large[wide]] @ basis[small[wide]], ord=2, axis=(1, 2))
-    return np.degrees(np.arcsin(np.minimum(sine, 1.0)))
+    return np.asarray(np.degrees(np.arcsin(np.minimum(sine, 1.0))))
 
 
 def separations(mean: Floats, covariance: Floats, first: Indices, second: Indices) -> Floats:
     """The Mahalanobis distance √(Δᵀ Σ⁻¹ Δ) between each pair's means, Σ being their mean covariance."""
     gap = mean[first] - mean[second]
     scaled = np.linalg.solve(covariance[first] + covariance[second], gap[..., None])[..., 0]
-    return np.sqrt(2 * np.maximum(np.einsum("pi,pi->p", gap, scaled), 0.0))
+    squared: Floats = 2 * np.einsum("pi,pi->p", gap, scaled)
+    return np.sqrt(np.maximum(squared, 0.0))

@@ -13,7 +13,7 @@ from gridshed_trainer.grid.state import CollapseError
 from gridshed_trainer.identify.factors import DcGrid
 from gridshed_trainer.study.study import Study
 
-# Pairs times buses. The work grows with the square of the outages; this much takes about a minute.
+# Pairs times buses. Each takes up to a microsecond, and all N-1 of 2,000 buses would make billions.
 MOST_COMPARISONS = 30_000_000
 
 

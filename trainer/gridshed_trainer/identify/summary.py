@@ -9,7 +9,7 @@ _LEFT_OUT = {
 }
 _NOISE = {"study": "study's noise", "reference": "reference noise"}
 _NAMED = 8
-_COSTLY_SHOWN = 20
+_SHOWN = 20
 _COLUMNS = (
     ("bus", "bus"),
     ("lines", "lines"),
@@ -28,10 +28,12 @@ def verdict(result: dict[str, Any]) -> list[str]:
     buses, pairs = result["buses"], result["pairs"]
     if result["identifiable"] is None:
         return ["There is nothing to tell apart: that takes two branch outages that split nothing."]
+    able = [str(bus["bus"]) for bus in buses if bus["identifiable"]]
+    which = f" (bus {', '.join(able)})" if 0 < len(able) <= _SHOWN and len(buses) > 1 else ""
     return [
         f"The set of {result['outages']} outages ({pairs:,} {'pair' if pairs == 1 else 'pairs'}) is "
-        f"identifiable by principal angles at {sum(bus['identifiable'] for bus in buses)} of {len(buses)} "
-        f"{'bus' if len(buses) == 1 else 'buses'}.",
+        f"identifiable by principal angles at {len(able)} of {len(buses)} "
+        f"{'bus' if len(buses) == 1 else 'buses'}{which}.",
         f"Buses that see every pair at least {result['clear_separation']:g} σ apart, given the "
         f"{_NOISE[result['noise']]} and the load variation: "
         f"{sum(bus['separated_pairs'] == pairs for bus in buses)}.",
@@ -55,6 +57,12 @@ def costliest(result: dict[str, Any], each: int | None = 1) -> list[dict[str, An
     return sorted(pairs, key=lambda pair: -abs(pair["shed_mw"][0] - pair["shed_mw"][1]))
 
 
+def unnoticed(result: dict[str, Any], each: int | None = 1) -> list[dict[str, Any]]:
+    """So many unnoticed outages of each bus, the largest shed first."""
+    missed = [{"bus": bus["bus"], **outage} for bus in result["buses"] for outage in bus["unnoticed"][:each]]
+    return sorted(missed, key=lambda outage: -outage["shed_mw"])
+
+
 def describe_identifiability(result: dict[str, Any]) -> list[str]:
     lines, buses = [], result["buses"]
     if result["identifiable"] is not None:
@@ -62,11 +70,17 @@ def describe_identifiability(result: dict[str, Any]) -> list[str]:
         lines += ["".join(f"{_cell(bus[key]):>13}" for _, key in _COLUMNS) for bus in buses]
     if len(buses) == 1:
         lines += _section("costly confusions:", costliest(result, None))
-        closest = [{"bus": buses[0]["bus"], **pair} for pair in buses[0].get("all_pairs", ())[:_COSTLY_SHOWN]]
+        closest = [{"bus": buses[0]["bus"], **pair} for pair in buses[0].get("closest", ())[:_SHOWN]]
         lines += _section("closest pairs:", closest)
     else:
         title = "costliest confusions, one for each bus (--bus N lists all of a bus's):"
-        lines += _section(title, costliest(result)[:_COSTLY_SHOWN])
+        lines += _section(title, costliest(result)[:_SHOWN])
+    if missed := unnoticed(result, None if len(buses) == 1 else 1)[:_SHOWN]:
+        lines += ["", "largest sheds for outages that look like no outage:"]
+        lines += [
+            f"  bus {m['bus']}: {m['outage']} ({m['shed_mw']:.1f} MW): {m['separation']:.1f} σ"
+            for m in missed
+        ]
     lines += [""] if lines else []
     for text, names in omissions(result):
         more = f"; and {len(names) - _NAMED} more (see --json)" if len(names) > _NAMED else ""

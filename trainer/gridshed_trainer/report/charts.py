@@ -39,7 +39,7 @@ def chart(title: str, across: str, names: Sequence[object], *series: Series) -> 
     known = [value for one in series for row in one.values for value in row if value is not None]
     if not known:
         return None
-    levels = ticks(min(0, *known), max(0, *known))
+    levels = _ticks(min(0, *known), max(0, *known))
     pitch = (RIGHT - LEFT) / len(names)
     centres = [round(LEFT + (i + 0.5) * pitch, 1) for i in range(len(names))]
 
@@ -55,7 +55,7 @@ def chart(title: str, across: str, names: Sequence[object], *series: Series) -> 
         return "".join(_strokes(one.mark, columns, round(min(0.36 * pitch, 14), 2), height(0)))
 
     # A label's digits must fit its share of the axis.
-    stride = math.ceil(len(names) / min(_MOST_LABELS, 110 // (max(len(str(name)) for name in names) + 1)))
+    stride = math.ceil(len(names) / min(_MOST_LABELS, 110 // (max(len(str(name)) for name in names) + 2)))
     tips = [(round(x - pitch / 2, 1), _tip(across, names[i], series, i)) for i, x in enumerate(centres)]
     return Chart(
         title,
@@ -68,7 +68,7 @@ def chart(title: str, across: str, names: Sequence[object], *series: Series) -> 
     )
 
 
-def ticks(low: float, high: float) -> list[float]:
+def _ticks(low: float, high: float) -> list[float]:
     """Round numbers that span the range."""
     high = high if high - low > 1e-6 else low + 1
     unit = 10.0 ** math.floor(math.log10((high - low) / 5))
@@ -95,5 +95,6 @@ def _tip(across: str, name: object, series: Sequence[Series], column: int) -> st
     lines = [f"{across} {name}"]
     for one in series:
         values = [row[column] for row in one.values]
-        lines.append(f"{one.label}: {', '.join('–' if v is None else f'{v:.4g}' for v in values)}")
+        text = ", ".join("–" if value is None else f"{value:.4g}" for value in values)
+        lines.append(f"{one.label}: {text}" if one.label else text)
     return "\n".join(lines)

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from gridshed_trainer.report.charts import Chart, Series, chart, ticks
+from gridshed_trainer.report.charts import Chart, Series, chart
 
 _QUANTITIES = (("alpha", "α", "$/MWh"), ("shed_mw", "shed", "MW"))
 _BOX = ("5", "25", "50", "75", "95")
-# Past this the scale of the loading bars would hide what happens around the limit.
-_HIGHEST_LOADING_PCT = 300
+# The loading bars are on a logarithmic scale, which leaves room around the limit.
+_LOADING_TICKS_PCT = (1, 10, 25, 50, 80, 100, 125, 150, 200, 300, 400, 500, 1000)
 
 
 def accuracy_charts(accuracy: dict[str, Any]) -> dict[str, list[Chart | None]]:
@@ -33,13 +33,13 @@ def _trace_charts(series: dict[str, list[float]], subject: str) -> list[Chart | 
     both = Series("true", "line", "reference", [true]), Series("predicted", "dots", "ours", [predicted])
     errors = Series("predicted − true", "bars", "ours", [error])
     return [
-        chart(f"True and predicted {subject}", "sample", samples, *both),
-        chart(f"Error of {subject}", "sample", samples, errors),
+        chart(f"True and predicted {subject}", "test sample", samples, *both),
+        chart(f"Error of {subject}", "test sample", samples, errors),
     ]
 
 
 def training_chart(training: list[dict[str, Any]]) -> Chart | None:
-    seconds = Series("seconds", "bars", "ours", [[bus["seconds"] for bus in training]])
+    seconds = Series("", "bars", "ours", [[bus["seconds"] for bus in training]])
     return chart("Training time, s", "bus", [bus["bus"] for bus in training], seconds)
 
 
@@ -50,7 +50,7 @@ def identifiability_charts(result: dict[str, Any] | None) -> list[Chart | None]:
     by_angle, above_noise = (
         [[100 * bus[key] / result["pairs"] for bus in buses]] for key in ("distinct_pairs", "separated_pairs")
     )
-    costly = Series("pairs", "bars", "ours", [[bus["costly_pairs"] or None for bus in buses]])
+    costly = Series("", "bars", "ours", [[bus["costly_pairs"] or None for bus in buses]])
     return [
         chart(
             "Pairs of outages told apart, %",
@@ -77,5 +77,16 @@ def loading_rows(outages: list[dict[str, Any]]) -> dict[str, Any]:
     return {
         "stressed": [outage for outage in ranked if matters(outage)],
         "calm": [outage for outage in ranked if not matters(outage)],
-        "ticks": ticks(min([90, *seen]), min(max([110, *seen]), _HIGHEST_LOADING_PCT)),
+        "ticks": _loading_ticks(min([99, *seen]), max([101, *seen])),
     }
+
+
+def _loading_ticks(low: float, high: float) -> list[int]:
+    """The ends of the scale, the limit, and the ticks between that have room for their text."""
+    first = max((tick for tick in _LOADING_TICKS_PCT if tick <= low), default=_LOADING_TICKS_PCT[0])
+    last = min((tick for tick in _LOADING_TICKS_PCT if tick >= high), default=_LOADING_TICKS_PCT[-1])
+    kept, room = {first, 100, last}, (last / first) ** 0.13
+    for tick in _LOADING_TICKS_PCT:
+        if first < tick < last and all(max(tick / other, other / tick) > room for other in kept):
+            kept.add(tick)
+    return sorted(kept)

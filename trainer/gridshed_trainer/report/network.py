@@ -25,7 +25,10 @@ def network(case: Case, outages: list[dict[str, Any]], modelled: list[int]) -> d
             "name": outage["name"],
             "lost": [ends[row - 1].tolist() for row in outage["branches"]],
             "units": [int(case.generators.bus[row - 1]) for row in outage["generators"]],
-            "sheds": [[index[s["bus"]], s["agents_mw"], s["optimum_mw"]] for s in outage.get("sheds") or ()],
+            "sheds": [
+                [index[s["bus"]], s["agents_mw"] or 0, s["optimum_mw"] or 0]
+                for s in outage.get("sheds") or ()
+            ],
             "before": (outage.get("loading_before_pct") or [None])[-1],
             "after": (outage.get("loading_after_pct") or [None])[-1],
             "uncovered": outage["uncovered"],

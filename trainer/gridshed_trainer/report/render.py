@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import math
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,9 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from gridshed_agent.files.atomic import write_atomically
+from gridshed_trainer.data.meters import Meters
 from gridshed_trainer.grid.case import Case
-from gridshed_trainer.identify.summary import costliest, omissions, verdict
+from gridshed_trainer.identify.summary import costliest, omissions, unnoticed, verdict
 from gridshed_trainer.report import charts, figures, words
 from gridshed_trainer.report.network import network
 
@@ -31,6 +33,7 @@ def render(report: dict[str, Any], case: Case) -> str:
         lstrip_blocks=True,
     )
     templates.filters["figure"] = _figure
+    templates.filters["log"] = math.log
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     templates.globals.update(frame=charts, words=words)
     style, script = ((files(_PACKAGE) / "page" / name).read_text("utf-8") for name in ("style.css", "map.js"))
@@ -41,6 +44,7 @@ def render(report: dict[str, Any], case: Case) -> str:
         style=style,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        sites=len(Meters(case).sites),
         uncovered=[outage for outage in outages if outage["uncovered"]],
         loading=figures.loading_rows(outages),
         network=network(case, outages, [entry["bus"] for entry in report["training"]]),
@@ -53,6 +57,7 @@ def render(report: dict[str, Any], case: Case) -> str:
             "verdict": verdict(identified),
             "omissions": omissions(identified),
             "costly": costliest(identified),
+            "unnoticed": unnoticed(identified),
         },
     )
 

@@ -44,10 +44,10 @@ SCORES = (
     ("unsolved", "No solution", ",.0f"),
 )
 NO_ACTION_KINDS = {
-    "quiet": "no event",
-    "load_step": "a load step",
-    "reclosure": "a reclosure",
-    "action": "the agents' own action",
+    "quiet": "with no event",
+    "load_step": "after a load step",
+    "reclosure": "after a reclosure",
+    "action": "after the agents' own action",
 }
 
 

@@ -36,8 +36,9 @@ function draw() {
   overlay.setAttribute("font-size", 11 * px);
 
   const sheds = [...outage.sheds].sort((a, b) => size(b) - size(a));
-  // A shed of a fraction of a MW must not look like a large one.
-  const radius = (mw) => LARGEST_RADIUS_PX * px * Math.sqrt(Math.max(mw, 0) / Math.max(size(sheds[0]), 10));
+  // Circles shrink where buses are crowded, and a shed of a fraction of a MW must not look like a large one.
+  const largest = Math.min(LARGEST_RADIUS_PX * px, 0.33 * width / Math.sqrt(buses.length));
+  const radius = (mw) => largest * Math.sqrt(Math.max(mw, 0) / Math.max(size(sheds[0]), 10));
   for (const [bus, ours, best] of sheds) {
     const [cx, cy] = grid.places[bus], group = add(overlay, "g");
     add(group, "title", {}, `bus ${grid.numbers[bus]}: agents ${ours} MW, optimum ${best} MW`);
@@ -46,11 +47,13 @@ function draw() {
   }
   drawLost(outage, px);
 
-  const label = labeller(px), shown = sheds.filter(([bus]) => inView(grid.places[bus])).slice(0, MOST_AMOUNTS);
+  const label = labeller(px), visible = buses.filter((bus) => inView(grid.places[bus]));
+  const crowded = visible.length > MOST_NUMBERS;
+  const shown = sheds.filter(([bus]) => inView(grid.places[bus])).slice(0, crowded ? MOST_AMOUNTS / 3 : MOST_AMOUNTS);
   const named = shown.filter((s) => label(s[0], `${grid.numbers[s[0]]}: ${s[1].toFixed(1)} MW`, radius(size(s)), "amount"));
-  const visible = buses.filter((bus) => inView(grid.places[bus]));
-  for (const bus of new Set([...outage.lost.flat(), ...outage.units, ...(visible.length > MOST_NUMBERS ? [] : visible)])) {
-    if (!named.some((shed) => shed[0] === bus)) label(bus, String(grid.numbers[bus]), 2 * px, "number");
+  const radii = new Map(sheds.map((shed) => [shed[0], radius(size(shed))]));
+  for (const bus of new Set([...outage.lost.flat(), ...outage.units, ...(crowded ? [] : visible)])) {
+    if (!named.some((shed) => shed[0] === bus)) label(bus, String(grid.numbers[bus]), radii.get(bus) ?? 2 * px, "number");
   }
 }
 
