@@ -4,8 +4,10 @@ python benchmarks/agent.py [--model models/ieee118/bus_59.onnx] [--events 300] [
 """
 
 import argparse
+import gc
 import os
 import platform
+import signal
 import tempfile
 import time
 from pathlib import Path
@@ -21,7 +23,7 @@ ROOT = Path(__file__).parents[1]
 QUICK = {"settle_s": 0.02, "window_s": 0.04, "guard_s": 0.1, "confirm_s": 0.01, "swing_s": 0}
 QUICK |= {"pre_s": 0.08, "pre_gap_s": 0.03, "action_s": 0.05, "own_action_s": 0.05}
 # A source takes at most 1,000 messages a second, so several listen to the same topic.
-SOURCES, FLOOD_HZ = 8, 900
+SOURCES, FLOOD_HZ = 4, 700
 
 
 def decision_time(decider, pre, post):
@@ -69,7 +71,10 @@ def latency(rig, events):
 
 
 def growth(rig, frames):
-    """Events go on throughout. The first tenth of the frames fills the buffers, and comes on top."""
+    """Events go on throughout. A warm-up with stalls first fills the bounded buffers, as a busy host would.
+
+    A leak shows as a rise from each quarter to the next.
+    """
     with rig.agent(SOURCES) as (agent, _):
 
         def run_until(count):
@@ -81,10 +86,20 @@ def growth(rig, frames):
             return handled, process_figures(agent)[0]
 
         rig.rate_hz = FLOOD_HZ
-        first, before_mib = run_until(frames // 10)
-        last, after_mib = run_until(first + frames)
+        for _ in range(6):
+            rig.trip()
+            agent.process.send_signal(signal.SIGSTOP)
+            time.sleep(0.9)
+            agent.process.send_signal(signal.SIGCONT)
+        first, before_mib = run_until(_frames_handled(agent) + frames // 10)
+        counts, resident_mib = zip(*(run_until(first + frames * k // 4) for k in range(1, 5)), strict=True)
         rig.rate_hz = 60
-    yield f"growth over {last - first:,.0f} frames", f"{after_mib - before_mib:+.1f} MiB", "none"
+    quarters = ", ".join(f"{change:+.1f}" for change in np.diff((before_mib, *resident_mib)))
+    yield (
+        f"growth over {counts[-1] - first:,.0f} frames, by quarter",
+        f"{quarters} MiB from {before_mib:.0f}",
+        "none",
+    )
 
 
 def _frames_handled(agent):
@@ -104,6 +119,7 @@ def main():
     arguments = parser.parse_args()
     decider = load_model(arguments.model).decider
     case = acting_case(arguments.study, decider)
+    gc.freeze()  # a collection over the trainer's objects would stall the subscriber
     print(f"Bus {decider.card.bus} of {decider.card.study}, {len(decider.names)} signals;", end=" ")
     print(f"{os.cpu_count()} {platform.machine()} cores, load {os.getloadavg()[0]:.1f} at the start.\n")
     print("| figure | measured | at most |\n|---|---|---|")
