@@ -218,7 +218,7 @@ class TestInAStudy:
         assert fingerprint(study) == fingerprint(raw_study(tmp_path, dispatch="case", contingencies=listed))
 
     def test_the_rows_can_be_listed(self, tmp_path):
-        command = [sys.executable, "-m", "gridshed_trainer.grid.readers", write_raw(tmp_path)]
+        command = [sys.executable, "-m", "gridshed_trainer", "rows", write_raw(tmp_path)]
         result = subprocess.run(command, capture_output=True, text=True, check=True)
         rows = list(csv.reader(io.StringIO(result.stdout)))
         assert result.stderr == ""

@@ -5,11 +5,11 @@ from importlib.metadata import version
 from importlib.util import find_spec
 
 from gridshed_agent.errors import InputError, exit_status
-from gridshed_trainer.commands import demo, identify, report, solve, stages, testbed
+from gridshed_trainer.commands import cases, demo, identify, report, solve, stages, testbed
 from gridshed_trainer.commands.arguments import Parser
 
 _PROGRAM = "gridshed-trainer"
-_COMMANDS = (solve, stages, report, identify, testbed, demo)
+_COMMANDS = (cases, solve, stages, report, identify, testbed, demo)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -18,7 +18,7 @@ def write_atomically(path: Path, content: bytes, durable: bool = True) -> None:
         _write_new(temporary, content, durable, like=path)
         os.replace(temporary, path)
         if durable:
-            _sync_folder(path.parent)
+            sync_folder(path.parent)
     except BaseException as error:
         with contextlib.suppress(OSError):
             temporary.unlink()
@@ -38,7 +38,7 @@ def _write_new(path: Path, content: bytes, durable: bool, like: Path) -> None:
             os.fsync(file.fileno())
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     if os.name != "posix":  # Windows cannot open a folder
         return
     descriptor = os.open(folder, os.O_RDONLY)

@@ -4,11 +4,12 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gridshed_agent.errors import JobError
+from gridshed_agent.errors import InputError, JobError
 from gridshed_trainer.commands.arguments import add_study, open_study, positive_integer
 
 if TYPE_CHECKING:
     from gridshed_trainer.commands.arguments import Commands
+    from gridshed_trainer.study.study import Study
 
 _HELP = {
     "generate": "simulate and label the samples",
@@ -34,19 +35,40 @@ def register(commands: "Commands") -> None:
         parser.add_argument(
             "--scheduler", metavar="URL", help="simulate on this Dask cluster; training stays local"
         )
-        parser.set_defaults(
-            run=_run, stages=("generate", "train", "evaluate") if name == "build" else (name,)
-        )
+        parser.set_defaults(run=_run, stages=(name,), publish=None, sign=None)
+    build = commands.choices["build"]
+    build.set_defaults(stages=("generate", "train", "evaluate"))
+    build.add_argument(
+        "--publish",
+        type=Path,
+        metavar="DIR",
+        help="if the gate passes, make the models DIR/current; deletes other datasets under --out",
+    )
+    build.add_argument(
+        "--sign", type=Path, metavar="KEY", help="sign what is published with this Ed25519 key"
+    )
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    if arguments.sign and not arguments.publish:
+        raise InputError("--sign applies only with --publish")
+    study = open_study(arguments.study, arguments.samples)
+    if arguments.publish:
+        from gridshed_trainer.publish import publishing
+
+        with publishing(study, arguments.out, arguments.publish, arguments.sign):
+            _run_stages(study, arguments)
+    else:
+        _run_stages(study, arguments)
+    return 0
+
+
+def _run_stages(study: "Study", arguments: argparse.Namespace) -> None:
     from gridshed_trainer.parallel import Workers, available_cores
     from gridshed_trainer.pipeline import run_stages
 
-    study = open_study(arguments.study, arguments.samples)
     workers = Workers(arguments.workers or available_cores(), arguments.scheduler)
     report = run_stages(study, arguments.out, workers, arguments.stages, any_size=not arguments.samples)
     if report and not report["gate"]["cleared"]:
         misses = "; ".join(report["gate"]["misses"])
         raise JobError(f"{arguments.out}: the models are not cleared: {misses}")
-    return 0

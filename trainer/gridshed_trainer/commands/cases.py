@@ -1,0 +1,55 @@
+"""`init` and `rows`, which start from a case and need no study."""
+
+import argparse
+import csv
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gridshed_trainer.commands.arguments import Commands
+
+_INIT = "write a commented study for a case"
+_ROWS = "list the row, buses and circuit of each branch and generator, as CSV"
+
+
+def register(commands: "Commands") -> None:
+    init = commands.add_parser("init", help=_INIT, description=_INIT)
+    rows = commands.add_parser("rows", help=_ROWS, description=_ROWS)
+    for parser, run in ((init, _init), (rows, _rows)):
+        parser.add_argument(
+            "case", metavar="CASE", help="a .m, .mat or .raw file, pglib:NAME or matpower:NAME"
+        )
+        parser.set_defaults(run=run)
+    init.add_argument("--out", type=Path, metavar="FILE", help="a new file (default: standard output)")
+
+
+def _init(arguments: argparse.Namespace) -> int:
+    from gridshed_agent.files.starter import deliver, refuse_existing
+    from gridshed_trainer.progress import say
+    from gridshed_trainer.starter import first_study
+
+    refuse_existing(arguments.out)
+    text, warnings = first_study(arguments.case, arguments.out)
+    for warning in warnings:
+        say(f"warning: {warning}")
+    deliver(text, arguments.out)
+    if arguments.out:
+        say(f"wrote {arguments.out}; set its limits, costs and gate, then run `build`")
+    return 0
+
+
+def _rows(arguments: argparse.Namespace) -> int:
+    from gridshed_trainer.grid.readers import load_case
+    from gridshed_trainer.grid.readers.element_ids import ROW_COLUMNS, element_rows
+
+    case = load_case(arguments.case)
+    writer = csv.DictWriter(sys.stdout, ROW_COLUMNS, lineterminator="\n")
+    try:
+        writer.writeheader()
+        writer.writerows(element_rows(case))
+        sys.stdout.flush()
+    except BrokenPipeError:  # as under `head`; Python would report it again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0
