@@ -31,6 +31,8 @@ def _parser() -> argparse.ArgumentParser:
         added.add_argument(option, type=Path, required=True, metavar="FILE", help=meaning)
         return added
 
+    init = command("init", "write a commented config for a model", "--model", "a model file, bus_<id>.onnx")
+    init.add_argument("--out", type=Path, metavar="FILE", help="a new file (default: standard output)")
     command("run", "run the agent until it is stopped", "--config", "the agent's YAML config")
     check = command("check", "validate config and model, and read each device", "--config", "the YAML config")
     check.add_argument(
@@ -64,6 +66,10 @@ def _dispatch(arguments: argparse.Namespace) -> int:
 
         return run(arguments.config)
     try:
+        if arguments.command == "init":
+            from gridshed_agent.commands.init import init
+
+            return init(arguments.model, arguments.out)
         if arguments.command == "check":
             from gridshed_agent.commands.check import check
 

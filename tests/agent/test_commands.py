@@ -55,7 +55,7 @@ def test_decide_names_a_malformed_line(tmp_path, line, cause):
 
 
 def test_check_shows_the_values_and_fails_on_an_unusable_one(tmp_path, running, broker):
-    server = running(ModbusServer(float_words(stepped(pd_mw=23.5).values())))
+    server = running(ModbusServer(float_words(stepped(pd_mw=23.5, pg_mw=23.5).values())))
     signals = {name: {"address": 2 * place} for place, name in enumerate(QUIET)}
     source = {"type": "modbus_tcp", "host": "127.0.0.1", "port": server.port, "signals": signals}
     config = write_config(tmp_path, write_tiny_model(tmp_path), broker.port, [source])

@@ -1,4 +1,4 @@
-"""`gridshed-agent check`: validates config and model, reads each device once and shows the values."""
+"""`gridshed-agent check`: validates config and model, reads each device once and judges the values."""
 
 import contextlib
 import logging
@@ -7,13 +7,19 @@ import queue
 import time
 from pathlib import Path
 
+import numpy as np
+
 from gridshed_agent.broker import BrokerLink
 from gridshed_agent.config.site import Site, load_site
 from gridshed_agent.core.card import Signal
+from gridshed_agent.core.miswiring import diagnose
 from gridshed_agent.daemon.logs import start_logging
 from gridshed_agent.errors import JobError
 from gridshed_agent.sources.factory import make_sources
 from gridshed_agent.sources.source import Frame, Source
+
+_LARGEST = 1e30  # beyond any reading in the wrong unit, and far from an overflow
+_OTHER_CAUSES = "check the CT and PT ratios, and that the case has every line, load and shunt of the bus"
 
 
 def check(config: Path, wait_s: float) -> int:
@@ -29,7 +35,9 @@ def check(config: Path, wait_s: float) -> int:
     for source in sources:
         print(f"source  {source.name}: {source.last_error or ('ok' if source.frames else 'no data')}")
     problems = [broker_fault] if broker_fault else []
-    if bad := _show_signals(site, values):
+    bad = _show_signals(site, values)
+    problems += _show_wiring(site, values)
+    if bad:
         problems.append(f"no usable value for {', '.join(bad)}")
     if problems:
         raise JobError(f"{config}: {'; '.join(problems)}")
@@ -76,6 +84,30 @@ def _show_signals(site: Site, values: dict[str, float]) -> list[str]:
         )
         print(f"{signal.name:<22}{shown:>12}   {trained:<26}{_verdict(signal, value, plausible)}")
     return [name for name, plausible in zip(decider.names, sound, strict=True) if not plausible]
+
+
+def _show_wiring(site: Site, values: dict[str, float]) -> list[str]:
+    """Returns what must be mended."""
+    snapshot = site.model.decider.snapshot(values)
+    if not (np.abs(snapshot) < _LARGEST).all():
+        print("\nwiring  not judged until every signal has a value")
+        return []
+    found = diagnose(site.model.card, snapshot)
+    print()
+    for balance in found.balances:
+        off, allowed = balance.residual(snapshot), balance.tolerance(snapshot)
+        print(f"balance {off:+.4g} {balance.unit} more in than out; up to {allowed:.3g} is meter error")
+    if all(balance.unit != "Mvar" for balance in found.balances):
+        print(
+            "note    Mvar have no balance at a bus with a generator or condenser: verify their signs by hand"
+        )
+    for row in found.open_branches:
+        print(f"note    branch {row} carries nothing: is it out of service? The model was trained with it in")
+    for fault in found.faults:
+        print(f"fault   {fault}")
+    for contradiction in found.unexplained:
+        print(f"fault   {contradiction}, and no sign or unit explains it: {_OTHER_CAUSES}")
+    return [*map(str, found.faults), *found.unexplained]
 
 
 def _verdict(signal: Signal, value: float, plausible: bool) -> str:
