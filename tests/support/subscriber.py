@@ -1,13 +1,22 @@
-"""An MQTT client that records what agents publish, and can publish itself."""
+"""An MQTT client that records what agents publish, and can publish itself.
+
+It holds every setpoint and advice to the shipped JSON Schema, and fails its test at the end if one broke it.
+"""
 
 import json
 import threading
 import time
 from dataclasses import dataclass
+from importlib.resources import files
 
+from jsonschema import Draft202012Validator
 from paho.mqtt import client as paho
 
 from tests.support.waiting import TIMEOUT_S, wait_for
+
+SETPOINT_SCHEMA = json.loads((files("gridshed_agent") / "setpoint.schema.json").read_text())
+# The shipped schema leaves room for later fields; this release must send none that it does not list.
+SETPOINTS = Draft202012Validator(SETPOINT_SCHEMA | {"additionalProperties": False})
 
 
 @dataclass(frozen=True)
@@ -21,7 +30,7 @@ class Message:
 class Subscriber:
     def __init__(self, port):
         self.messages = []
-        self._port = port
+        self._port, self._own = port, set()
         self._subscribed = threading.Event()
         topics = [(f"gridshed/+/{leaf}", 0) for leaf in ("setpoint", "advice", "status")]
         client = self._client = paho.Client(paho.CallbackAPIVersion.VERSION2)
@@ -31,7 +40,7 @@ class Subscriber:
         client.on_message = self._record
 
     def _record(self, _client, _user, sent):
-        if sent.topic.endswith(("/setpoint", "/advice", "/status")):
+        if sent.topic.endswith(("/setpoint", "/advice", "/status")) and sent.payload not in self._own:
             self.messages.append(Message(sent.topic, json.loads(sent.payload), sent.retain, time.monotonic()))
 
     def bodies(self, topic, since=0):
@@ -53,6 +62,8 @@ class Subscriber:
     def publish(self, topic, payload, retain=False):
         """A dict goes as JSON. A retained message is with the broker on return."""
         payload = json.dumps(payload) if isinstance(payload, dict) else payload
+        if topic.endswith(("/setpoint", "/advice")):
+            self._own.add(payload.encode() if isinstance(payload, str) else payload)
         sending = self._client.publish(topic, payload, qos=int(retain), retain=retain)
         if retain:
             sending.wait_for_publish(TIMEOUT_S)
@@ -66,6 +77,10 @@ class Subscriber:
     def __exit__(self, *_):
         self._client.disconnect()
         self._client.loop_stop()
+        for message in self.messages:
+            if not message.topic.endswith("/status"):
+                json.dumps(message.body, allow_nan=False)  # Python reads NaN, which is no JSON
+                SETPOINTS.validate(message.body)
 
 
 class Feed:
