@@ -31,6 +31,7 @@ _DISPATCHES = {
     ),
 }
 _NO_COSTS = {"case": "The case has no generator costs, so its own outputs and setpoints are taken"}
+_UNRATED = "the gate is missed if no outage breaks a limit, so give the case its ratings before you build"
 
 _PROBED_PAIRS = 100
 _MOST_PAIRS = 3000
@@ -110,7 +111,8 @@ def first_study(source: str, out: Path | None) -> tuple[str, list[str]]:
         unseen_gate="  unseen_needless_shed_pct_max: 2   # of harmless pairs never trained on\n"
         * bool(pairs),
     )
-    return text, [*study.case.warnings, *filter(None, (note, _insecurity(study)))]
+    unrated = None if case.branches.rate_mva.any() else _UNRATED
+    return text, [*study.case.warnings, *filter(None, (unrated, note, _insecurity(study)))]
 
 
 def _dispatched(source: str, dispatches: list[str], file: Path) -> tuple[Study, str]:

@@ -56,7 +56,8 @@ def diagnose(card: ModelCard, values: Floats) -> Diagnosis:
     faults = list(_voltage_and_frequency(card, dict(zip(card.signal_names, values, strict=True))))
     for fault in faults:
         values = bus.corrected(values, fault)
-    steps, mended, left = [], values, bus.contradictions(values)
+    steps: list[Fault] = []
+    mended, left = values, bus.contradictions(values)
     while fault_found := bus.best_correction(mended, {name for step in steps for name in step.signals}):
         steps.append(fault_found)
         mended = bus.corrected(mended, fault_found)
@@ -85,7 +86,7 @@ class _Bus:
     def distance(self, values: Floats) -> Floats:
         """Of each power from its trained range, in widths of that range."""
         beyond = np.maximum(np.maximum(self.low - values, values - self.high) - self.trigger, 0)
-        return self.power * beyond / (self.high - self.low + 2 * self.trigger)
+        return np.where(self.power, beyond / (self.high - self.low + 2 * self.trigger), 0.0)
 
     def outside(self, values: Floats) -> Flags:
         return self.distance(values) > 0
@@ -110,7 +111,7 @@ class _Bus:
     def best_correction(self, values: Floats, taken: set[str]) -> Fault | None:
         """Among those that remove a contradiction, or bring into range what was well outside."""
         before, distance = len(self.contradictions(values)), self.distance(values)
-        ranked = []
+        ranked: list[tuple[int, float, int, Fault]] = []
         for group in filter(taken.isdisjoint, self._groups()):
             members = self.among(group)
             far_out = distance[members].max() > 1
