@@ -24,5 +24,9 @@ gate:
   worst_loading_pct_max: 105
   shed_ratio_max: 1.25
   needless_shed_pct_max: 0.5
+  collapsed_pct_max: 0
+  other_needless_shed_pct_max: 2
   unseen_needless_shed_pct_max: 2
+  no_action_shed_pct_max: 2
+  made_insecure_pct_max: 0.1
   quiet_sheds_max: 0

@@ -15,4 +15,4 @@ samples: 2000
 no_action_share: 0
 noise: none
 seed: 0
-training: {hidden: [40, 30, 20], test_share: 0.3, loss: absolute, epochs: 300}
+training: {hidden: [40, 30, 20], test_share: 0.3, loss: absolute, epochs: 200}

@@ -17,7 +17,7 @@ from tests.support.waiting import free_port
 
 KEYS = {
     "samples": 300,
-    "training": {"hidden": [16, 16]},
+    "training": {"hidden": [16, 16], "epochs": 200},
     "evaluation": {"samples": 30, "unseen_pairs": 10, "quiet_hours": 0.01, "quiet_buses": 2},
     "gate": {"relieved_pct_min": 80, "needless_shed_pct_max": 0, "quiet_sheds_max": 0},
 }
@@ -115,8 +115,19 @@ def test_evaluate_refuses_a_model_of_another_bus(built, copy, capsys):
 @pytest.mark.parametrize("options", [{"loss": "squared"}, {"loss": "threshold", "cvar": 0.5}])
 def test_other_losses_learn_too_and_leave_no_model_of_an_earlier_run(copy, tmp_path, options):
     study = write_study(
-        tmp_path, **KEYS | {"training": {"hidden": [16], "buses": [5], **options}, "gate": {}}
+        tmp_path, **KEYS | {"training": {"hidden": [16], "epochs": 200, "buses": [5], **options}, "gate": {}}
     )
     assert trainer("build", study, copy) == 0
     assert list(models(copy)) == ["bus_5.onnx"]
     assert json.loads((copy / "report.json").read_text())["alpha_error_pct"] < 5
+
+
+def test_evaluate_refuses_the_models_of_another_study(copy, tmp_path, capsys):
+    assert trainer("evaluate", write_study(tmp_path, **KEYS, name="other"), copy) == 2
+    assert "a model of another study (study)" in capsys.readouterr().err
+
+
+def test_a_damaged_list_of_models_is_named(built, copy, capsys):
+    (copy / "training.json").write_text('{"format_version": 1}')
+    assert trainer("evaluate", built[0], copy) == 2
+    assert "training.json: is damaged" in capsys.readouterr().err

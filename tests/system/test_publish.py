@@ -129,7 +129,7 @@ def test_two_builds_do_not_share_a_folder(tmp_path, capsys):
     built(tmp_path / "other")
     with publishing(load_study(study), tmp_path / "other", tmp_path / "live", None):
         assert build(study, tmp_path) == 1
-    assert "another build" in capsys.readouterr().err
+    assert "another run" in capsys.readouterr().err
 
 
 def test_a_running_agent_takes_each_signed_set(tmp_path, running, broker, subscriber, key):

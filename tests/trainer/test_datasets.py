@@ -5,7 +5,7 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import psutil
@@ -141,6 +141,20 @@ def test_dask_workers_that_share_no_folder_give_the_same_data(study, made, tmp_p
         assert trainer.wait(300) == 0
     assert chunks(tmp_path / "out") == chunks(made)
     assert not [path for home in homes for path in home.rglob("chunk_*")]
+
+
+def test_an_interrupt_that_a_solver_swallows_still_ends_the_run():
+    def swallowing(_context, _task):
+        with suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        return "a failed solve"
+
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            list(Workers(1).run(swallowing, None, [1]))
+    finally:
+        signal.signal(signal.SIGINT, earlier)
 
 
 def test_an_absent_scheduler_is_named(monkeypatch):

@@ -6,8 +6,8 @@ import pytest
 from gridshed_trainer.data.events import Simulator
 from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.evaluation.baselines import relay_shed, uniform_shed
-from gridshed_trainer.evaluation.gate import check_gate
-from gridshed_trainer.evaluation.scores import strategy_scores
+from gridshed_trainer.evaluation.gate import check_gate, headline
+from gridshed_trainer.evaluation.scores import outage_scores, strategy_scores
 from gridshed_trainer.evaluation.trials import Result, Trial, TrialTask, draw_samples, judge
 from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.grid.powerflow import carry_out
@@ -80,7 +80,8 @@ def trial(before, after, shed_mw, best_mw):
         "agents": Result(True, after <= 1, after, shed_mw, shed_mw),
         "optimum": Result(True, True, min(before, 1.0), best_mw, best_mw),
     }
-    return Trial(Contingency(), False, before < 0.97, 0.0, 0, results, {})
+    sheds = dict.fromkeys(("agents", "optimum"), np.zeros(30))
+    return Trial(Contingency(), False, before < 0.97, 0.0, 0, results, sheds)
 
 
 def test_scores_count_each_sample_where_it_belongs():
@@ -108,3 +109,31 @@ def test_the_gate_misses_what_is_beyond_its_threshold_or_unmeasured(relieved, sh
     verdict = check_gate(Gate(relieved_pct_min=95, quiet_sheds_max=0), figures)
     assert [miss.split()[0] for miss in verdict["misses"]] == missed
     assert verdict["cleared"] == (not missed)
+
+
+def test_an_outage_that_mostly_collapses_is_not_covered(study):
+    relieved = [trial(1.3, 0.99, 12, 10)]
+    assert outage_scores(study.case, relieved, 1)["uncovered"] is None
+    assert "collapses" in outage_scores(study.case, relieved, 50)["uncovered"]
+
+
+def test_no_shed_where_reserves_suffice_is_the_optimum():
+    assert strategy_scores([trial(1.1, 0.99, 0, 0)], "agents")["shed_ratio"] == 1
+    assert strategy_scores([trial(1.1, 0.99, 5, 0)], "agents")["shed_ratio"] is None
+
+
+def test_harm_outside_the_branch_outages_reaches_the_gate():
+    def group(collapsed=0, **scores):
+        return {"samples": 50, "collapsed": collapsed, "strategies": {"agents": scores}}
+
+    generators = group(relieved_pct=70.0, needless_shed_pct=30.0, made_insecure=2)
+    groups = {"branch_outages": group(50, relieved_pct=99.0), "generator_outages": generators}
+    report = {
+        "closed_loop": {"groups": groups},
+        "accuracy": {"no_action_shed_pct": {"quiet": 0.0, "load_step": 4.0}},
+        **{"quiet": {"sheds": 0}, "alpha_error_pct": 1.0, "shed_mae_mw": 1.0},
+    }
+    keys = ("relieved", "collapsed", "other_needless_shed", "made_insecure", "no_action_shed")
+    assert [headline(report)[f"{key}_pct"] for key in keys] == [99, 50, 30, 2, 4]
+    del groups["branch_outages"]
+    assert headline(report)["relieved_pct"] == 70

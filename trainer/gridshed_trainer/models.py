@@ -1,5 +1,6 @@
 """The output folder's models: `bus_<id>.onnx`, and `training.json`, which lists them."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ def model_path(out: Path, bus: int) -> Path:
 
 
 def read_training(out: Path) -> dict[str, Any]:
-    return read_json(out / TRAINING, "run `train` first")
+    return read_json(out / TRAINING, "run `train` first", dataset=str, test_share=float, buses=list)
 
 
 def read_models(out: Path) -> dict[int, bytes]:
@@ -36,16 +37,22 @@ def write_models(out: Path, models: Mapping[int, bytes]) -> None:
 
 
 def replace_models(out: Path, models: Mapping[int, bytes], training: dict[str, Any]) -> None:
-    """An earlier run's reports go, and its models of other buses: they would pass for this run's."""
-    earlier = [entry["bus"] for entry in read_training(out)["buses"]] if (out / TRAINING).exists() else []
-    for stale in (
-        out / REPORT_JSON,
-        out / REPORT_HTML,
-        *(model_path(out, b) for b in earlier if b not in models),
-    ):
-        stale.unlink(missing_ok=True)
+    """An earlier run's reports go, and its models of other buses: they would pass for this run's.
+
+    The list goes first and comes back last, so a mix of two runs is never listed.
+    """
+    (out / TRAINING).unlink(missing_ok=True)
+    remove_reports(out)
     write_models(out, models)
+    for path in set(out.glob("bus_*.onnx")) - {model_path(out, bus) for bus in models}:
+        if re.fullmatch(r"bus_\d+", path.stem):
+            path.unlink()
     write_json(out / TRAINING, training, indent=1)
+
+
+def remove_reports(out: Path) -> None:
+    for name in (REPORT_HTML, REPORT_JSON):
+        (out / name).unlink(missing_ok=True)
 
 
 def with_card(model: onnx.ModelProto, card: ModelCard) -> bytes:

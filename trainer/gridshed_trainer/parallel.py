@@ -2,11 +2,13 @@
 
 import multiprocessing
 import os
+import signal
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, TypeVar
@@ -49,8 +51,30 @@ class Workers:
 
 def _single_threaded(work: Callable[[Context, Task], Result], context: Context, task: Task) -> Result:
     # BLAS threads would fight the other workers, and change the order of sums with the machine.
-    with threadpool_limits(1):
+    with threadpool_limits(1), _interrupt_noted():
         return work(context, task)
+
+
+@contextmanager
+def _interrupt_noted() -> Iterator[None]:
+    """Ipopt takes Ctrl-C for a failed solve and Numba for an internal error. Neither result may be kept."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    interrupted = threading.Event()
+
+    def note(*_: object) -> None:
+        interrupted.set()
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if interrupted.is_set():
+            raise KeyboardInterrupt
 
 
 _context: Any = None
@@ -59,6 +83,7 @@ _context: Any = None
 def _start_process(context: object) -> None:
     global _context
     _context = context
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
 
@@ -96,6 +121,10 @@ def _on_processes(
                 raise JobError(
                     "worker processes keep dying; if memory is short, use fewer --workers"
                 ) from None
+        except BaseException:
+            for process in pool._processes.values():  # no public call ends them before Python 3.14
+                process.terminate()
+            raise
         finally:
             pool.shutdown(wait=True, cancel_futures=True)
 

@@ -6,8 +6,6 @@ from typing import Any
 
 from gridshed_agent.errors import JobError
 from gridshed_trainer.data.generate import generate
-from gridshed_trainer.data.meters import Meters
-from gridshed_trainer.data.sites import listed_sites
 from gridshed_trainer.data.store import open_dataset
 from gridshed_trainer.data.summary import describe, summarise
 from gridshed_trainer.evaluation.evaluate import evaluate
@@ -22,7 +20,6 @@ def run_stages(
     study: Study, out: Path, workers: Workers, stages: Collection[str] = STAGES, any_size: bool = False
 ) -> dict[str, Any] | None:
     """Returns the report, if `evaluate` is among the stages. For `any_size` see `open_dataset`."""
-    listed_sites(study, Meters(study.case))  # a wrong bus is refused before any work is done
     if "generate" in stages:
         dataset = generate(study, out, workers)
         summary = summarise(dataset)

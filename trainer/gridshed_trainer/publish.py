@@ -5,11 +5,9 @@ current          a link to the newest set, replaced by one rename
 previous         a link to the set before
 """
 
-import fcntl
-import os
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from gridshed_agent.core.card import Release
@@ -20,7 +18,7 @@ from gridshed_agent.signature import signature_path
 from gridshed_trainer.data.store import dataset_folder, stored_datasets
 from gridshed_trainer.models import REPORT_HTML, REPORT_JSON, TRAINING, model_path, read_models
 from gridshed_trainer.progress import say
-from gridshed_trainer.stored import make_folder
+from gridshed_trainer.stored import make_folder, only_run_in
 from gridshed_trainer.study.settings import Gate
 from gridshed_trainer.study.study import Study
 
@@ -44,9 +42,7 @@ def publishing(study: Study, out: Path, folder: Path, key_file: Path | None) -> 
         raise InputError("is inside the published sets; give another --out", out)
     if not sign and any((folder / _CURRENT).glob("*.sig")):
         raise InputError("its models are signed, and their agents would refuse others; give --sign", folder)
-    with ExitStack() as locks:
-        for locked in {out.resolve(), folder.resolve()}:
-            locks.enter_context(_only_build_in(locked))
+    with only_run_in(out), nullcontext() if out.resolve() == folder.resolve() else only_run_in(folder):
         # A forecast makes a new dataset for each run, whether or not the run then passes.
         for stale in set(stored_datasets(out)) - {dataset_folder(study, out)}:
             shutil.rmtree(stale)
@@ -120,17 +116,3 @@ def _link(link: Path, target: Path) -> None:
     temporary.symlink_to(target)
     temporary.replace(link)
     sync_folder(link.parent)
-
-
-@contextmanager
-def _only_build_in(folder: Path) -> Iterator[None]:
-    make_folder(folder)
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise JobError(f"{folder}: another build is publishing with this folder") from None
-        yield
-    finally:
-        os.close(descriptor)

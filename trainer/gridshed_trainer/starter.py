@@ -79,11 +79,13 @@ training: {{test_share: 0.1}}
 evaluation: {{samples: 50, unseen_pairs: {unseen_pairs}, quiet_hours: 0.5}}
 
 gate:                           # the models can be armed only if they meet all of these
-  relieved_pct_min: 95          # of the overloads that shedding can relieve
+  relieved_pct_min: 95          # of all overloads, also those that no shedding can relieve
   worst_loading_pct_max: 105    # after the agents have acted
   shed_ratio_max: 1.25          # against the central optimum
   needless_shed_pct_max: 0.5    # of the harmless outages
-{unseen_gate}  quiet_sheds_max: 0            # with no event at all
+{unseen_gate}  no_action_shed_pct_max: 2     # of load steps, reclosures and the agents' own actions
+  made_insecure_pct_max: 0.1    # secure grids that the agents push past a limit
+  quiet_sheds_max: 0            # with no event at all
 """
 
 

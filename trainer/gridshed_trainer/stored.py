@@ -1,10 +1,14 @@
-"""The trainer's JSON files. Each carries a format version."""
+"""The trainer's folders and JSON files. Each file carries a format version."""
 
+import fcntl
 import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from gridshed_agent.errors import InputError
+from gridshed_agent.errors import InputError, JobError
 from gridshed_agent.files.atomic import write_atomically
 
 FORMAT_VERSION = 1
@@ -15,8 +19,8 @@ def write_json(path: Path, content: dict[str, Any], indent: int | None = None) -
     write_atomically(path, text.encode() + b"\n")
 
 
-def read_json(path: Path, remedy: str) -> dict[str, Any]:
-    """`remedy` tells the user how to get a sound file."""
+def read_json(path: Path, remedy: str, **keys: type) -> dict[str, Any]:
+    """`keys` must be there, with their types. `remedy` tells the user how to get a sound file."""
     try:
         content: dict[str, Any] = json.loads(path.read_bytes())
         version = content["format_version"]
@@ -26,6 +30,8 @@ def read_json(path: Path, remedy: str) -> dict[str, Any]:
         raise InputError(f"is damaged; {remedy}", path) from None
     if version != FORMAT_VERSION:
         raise InputError(f"has format version {version!r} and this release reads {FORMAT_VERSION}", path)
+    if not all(isinstance(content.get(key), kind) for key, kind in keys.items()):
+        raise InputError(f"is damaged; {remedy}", path)
     return content
 
 
@@ -34,3 +40,17 @@ def make_folder(path: Path) -> None:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make this folder: {error.strerror}", path) from None
+
+
+@contextmanager
+def only_run_in(folder: Path) -> Iterator[None]:
+    make_folder(folder)
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise JobError(f"{folder}: another run is using this folder") from None
+        yield
+    finally:
+        os.close(descriptor)

@@ -34,10 +34,13 @@ def add_study(parser: argparse.ArgumentParser) -> None:
 
 
 def open_study(path: Path, samples: int | None = None) -> "Study":
+    from gridshed_trainer.data.meters import Meters
+    from gridshed_trainer.data.sites import listed_sites
     from gridshed_trainer.progress import say
     from gridshed_trainer.study.study import load_study
 
     study = load_study(path)
+    listed_sites(study, Meters(study.case))  # a wrong bus is refused before any work is done
     for warning in study.case.warnings:
         say(f"warning: {warning}")
     return replace(study, settings=replace(study.settings, samples=samples)) if samples else study

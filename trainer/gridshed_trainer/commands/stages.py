@@ -52,13 +52,13 @@ def register(commands: "Commands") -> None:
 def _run(arguments: argparse.Namespace) -> int:
     if arguments.sign and not arguments.publish:
         raise InputError("--sign applies only with --publish")
-    study = open_study(arguments.study, arguments.samples)
-    if arguments.publish:
-        from gridshed_trainer.publish import publishing
+    from gridshed_trainer.publish import publishing
+    from gridshed_trainer.stored import only_run_in
 
-        with publishing(study, arguments.out, arguments.publish, arguments.sign):
-            _run_stages(study, arguments)
-    else:
+    study, out = open_study(arguments.study, arguments.samples), arguments.out
+    if "generate" not in arguments.stages and not out.is_dir():
+        raise InputError("there is no such folder; run `generate` first", out)
+    with publishing(study, out, arguments.publish, arguments.sign) if arguments.publish else only_run_in(out):
         _run_stages(study, arguments)
     return 0
 

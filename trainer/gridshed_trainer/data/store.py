@@ -1,6 +1,6 @@
 """A dataset on disk: `manifest.json`, and for each chunk a NumPy `.npy` array and a `.json` of notes.
 
-The notes are written last, so a chunk counts only when it is whole. docs/datasets.md has the format.
+The notes are written last, so a chunk counts only when it is whole. docs/outputs.md has the format.
 """
 
 import io
@@ -10,6 +10,7 @@ from dataclasses import asdict
 from functools import cached_property
 from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,7 +32,7 @@ _REMEDY = "delete it and run `generate` again"
 class Dataset:
     def __init__(self, folder: Path, layout: Layout) -> None:
         self.folder, self.layout = folder, layout
-        manifest = read_json(folder / _MANIFEST, _REMEDY)
+        manifest = _read_manifest(folder)
         self.samples_setting: int = manifest["samples"]
         self.scenarios = [
             Scenario(
@@ -82,7 +83,7 @@ class Dataset:
         """Of all chunks together."""
         total = Notes()
         for index in range(len(self.chunks)):
-            content = read_json(self._path(index, "json"), _REMEDY)
+            content = self._read_notes(index)
             total.methods += Counter(content["methods"])
             total.failures += map(tuple, content["failures"])
             total.audits += [Audit(**audit) for audit in content["audits"]]
@@ -109,14 +110,21 @@ class Dataset:
     def _is_whole(self, index: int) -> bool:
         shape = (self.layout.size, self.chunk_sizes[index])
         try:
-            read_json(self._path(index, "json"), _REMEDY)
+            self._read_notes(index)
             values = np.load(self._path(index, "npy"), mmap_mode="r")
         except (InputError, OSError, ValueError, EOFError):
             return False
         return bool(values.shape == shape and values.dtype == "<f4")
 
+    def _read_notes(self, index: int) -> dict[str, Any]:
+        return read_json(self._path(index, "json"), _REMEDY, methods=dict, failures=list, audits=list)
+
     def _path(self, index: int, suffix: str) -> Path:
         return self.folder / f"chunk_{index:06d}.{suffix}"
+
+
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    return read_json(folder / _MANIFEST, _REMEDY, samples=int, chunk_samples=int, scenarios=list)
 
 
 def dataset_folder(study: Study, out: Path) -> Path:
@@ -137,7 +145,7 @@ def open_dataset(study: Study, out: Path, any_size: bool = False) -> Dataset:
         fitting = [
             folder
             for folder in stored
-            if fingerprint(study, read_json(folder / _MANIFEST, _REMEDY)["samples"]) == folder.name
+            if fingerprint(study, _read_manifest(folder)["samples"]) == folder.name
         ]
     if not fitting:
         cause = "its datasets are of another study or of other settings" if stored else "it holds no dataset"

@@ -19,7 +19,8 @@ from gridshed_trainer.progress import progress
 from gridshed_trainer.study.study import Study
 
 BRANCHES, ISLANDING, GENERATORS = "branch_outages", "islanding_outages", "generator_outages"
-UNSEEN = "unseen_pairs"
+TRAINED_PAIRS, UNSEEN = "trained_pairs", "unseen_pairs"
+_MOST_TRAINED_PAIRS = 300
 _TASK_SAMPLES = 100
 
 
@@ -38,15 +39,19 @@ def closed_loop(fleet: Fleet, trained: Sequence[Scenario], workers: Workers) -> 
 def score_outages(
     study: Study, trained: Sequence[Scenario], run: Callable[[Sequence[TrialTask]], list[Trial]]
 ) -> dict[str, Any]:
-    """Every outage that the study names gets the same number of samples, and an unseen pair gets one."""
+    """Every outage that the study names gets the same number of samples, and a sampled pair gets one."""
     settings = study.settings.evaluation
     outages = [scenario for scenario in trained if scenario.kind is Kind.OUTAGE]
     named = [scenario.contingency for scenario in outages if not scenario.sampled_pair]
     unseen = _unseen_pairs(study, {scenario.contingency for scenario in outages})
-    # A study of nothing but sampled pairs is judged on those.
-    named = named or [scenario.contingency for scenario in outages]
-    group = {c: _group(study, c) for c in named} | dict.fromkeys(unseen, UNSEEN)
-    drawn = dict.fromkeys(named, settings.samples) | dict.fromkeys(unseen, 1)
+    pairs = [scenario.contingency for scenario in outages if scenario.sampled_pair]
+    if not named:  # a study of nothing but sampled pairs is judged on those
+        named, pairs = pairs, []
+    singly = dict.fromkeys(pairs[:: 1 + len(pairs) // _MOST_TRAINED_PAIRS], TRAINED_PAIRS) | dict.fromkeys(
+        unseen, UNSEEN
+    )
+    group = {c: _group(study, c) for c in named} | singly
+    drawn = dict.fromkeys(named, settings.samples) | dict.fromkeys(singly, 1)
     chunks = split_into_chunks([Scenario(Kind.OUTAGE, c, count) for c, count in drawn.items()], _TASK_SAMPLES)
     trials = run([TrialTask(tuple((p.scenario.contingency, p.start, p.stop) for p in c)) for c in chunks])
 
@@ -60,7 +65,7 @@ def score_outages(
     return {
         "groups": {
             name: group_scores([t for t in trials if group[t.contingency] == name], count, strategies)
-            for name in (BRANCHES, ISLANDING, GENERATORS, UNSEEN)
+            for name in (BRANCHES, ISLANDING, GENERATORS, TRAINED_PAIRS, UNSEEN)
             if (count := drawn_by_group[name])
         },
         "outages": [

@@ -23,6 +23,7 @@ from gridshed_trainer.models import (
     REPORT_JSON,
     read_models,
     read_training,
+    remove_reports,
     with_card,
     write_models,
 )
@@ -47,7 +48,7 @@ def evaluate(study: Study, dataset: Dataset, out: Path, workers: Workers) -> dic
         "study": study.name,
         "case": study.case.name,
         "gridshed_version": version("gridshed"),
-        "settings": _plain(asdict(study.settings)),
+        "settings": _plain(asdict(replace(study.settings, samples=dataset.samples_setting))),
         "alpha_error_pct": errors.pop("alpha_error_pct"),
         "shed_mae_mw": errors.pop("shed_mae_mw"),
         "closed_loop": loop,
@@ -59,8 +60,8 @@ def evaluate(study: Study, dataset: Dataset, out: Path, workers: Workers) -> dic
     }
     figures = headline(report)
     report = {"gate": check_gate(study.settings.gate, figures), "headline": figures, **report}
-    # If this run is cut short, an earlier page must not stay with another verdict than the models'.
-    (out / REPORT_HTML).unlink(missing_ok=True)
+    # If this run is cut short, an earlier report must not stay with another verdict than the models'.
+    remove_reports(out)
     write_models(out, _marked(fleet, models, report))
     write_json(out / REPORT_JSON, report, indent=1)
     write_page(out / REPORT_HTML, report, study.case)

@@ -47,6 +47,11 @@ class Fleet:
             decider = parse_model(content, path).decider
             if decider.card.bus != bus or bus not in sites or decider.names != sites[bus].signals:
                 raise InputError(f"not a model of bus {bus} of {self.study.case.name}", path)
+            if (decider.card.study, decider.card.nominal_hz) != (
+                self.study.name,
+                self.study.settings.frequency_hz,
+            ):
+                raise InputError(f"a model of another study ({decider.card.study}); run `train` again", path)
             agents.append((sites[bus], decider))
         return agents
 

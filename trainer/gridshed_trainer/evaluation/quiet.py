@@ -22,6 +22,7 @@ FRAMES_PER_S = 30
 # Each load wanders through its range. A power flow gives the state this often; frames lie in between.
 _KNOT_S = 10
 _FREQUENCY_MEMORY_S = 60.0
+_ARMED_SHARE = 0.8
 
 
 def buses_by_shed(buses: list[int], loop: dict[str, Any]) -> list[int]:
@@ -49,7 +50,8 @@ def quiet_hours(fleet: Fleet, buses: list[int], workers: Workers) -> dict[str, A
         "frames": frames,
         "armed_pct": 100 * armed / frames if frames else None,
         "events": events,
-        "sheds": sheds if frames else None,
+        # Agents that were not listening prove nothing by their silence.
+        "sheds": sheds if sheds or armed > _ARMED_SHARE * frames else None,
     }
 
 

@@ -12,6 +12,8 @@ NEEDLESS_MW = 0.5
 # An outage is covered if the agents relieve this share of its overloading samples.
 _COVERED_PCT = 90.0
 _SMALLEST_SHED_MW = 0.05
+_NOTHING = 1e-3
+_COLLAPSES = "the grid collapses before any agent can act"
 
 
 def percent(flags: Sequence[bool]) -> float | None:
@@ -32,7 +34,9 @@ def strategy_scores(trials: Sequence[Trial], strategy: str) -> dict[str, float |
 
     def ratio(field: str) -> float | None:
         ours, best = (sum(getattr(r[name], field) for r in comparable) for name in (strategy, OPTIMUM))
-        return float(ours / best) if best > 1e-3 else None
+        if best > _NOTHING:
+            return float(ours / best)
+        return 1.0 if ours <= _NOTHING and any(not r[NO_ACTION].secure for r in comparable) else None
 
     return {
         "relieved_pct": percent([result.secure for result in after]),
@@ -64,7 +68,7 @@ def outage_scores(case: Case, trials: Sequence[Trial], drawn: int) -> dict[str, 
     """For the trials of one outage."""
     scores: dict[str, Any] = {"samples": len(trials), "collapsed": drawn - len(trials)}
     if not trials:
-        return scores | {"uncovered": "the grid collapses before any agent can act"}
+        return scores | {"uncovered": _COLLAPSES}
     agents, stressed = strategy_scores(trials, AGENTS), overloading(trials)
     for key, strategy in (("before", NO_ACTION), ("after", AGENTS)):
         worst = [100 * trial.results[strategy].loading for trial in trials if trial.results[strategy].solved]
@@ -81,14 +85,16 @@ def outage_scores(case: Case, trials: Sequence[Trial], drawn: int) -> dict[str, 
         "lost_load_mw": float(np.mean([trial.lost_load_mw for trial in trials])),
         "relieved_pct": agents["relieved_pct"],
         "needless_shed_pct": agents["needless_shed_pct"],
-        "uncovered": _why_uncovered(stressed),
+        "uncovered": _why_uncovered(stressed, drawn - len(trials)),
     }
 
 
-def _why_uncovered(stressed: Sequence[Trial]) -> str | None:
+def _why_uncovered(stressed: Sequence[Trial], collapsed: int) -> str | None:
     failed = [trial for trial in stressed if not trial.results[AGENTS].secure]
-    if 100 * len(failed) <= (100 - _COVERED_PCT) * len(stressed):
+    if 100 * (len(failed) + collapsed) <= (100 - _COVERED_PCT) * (len(stressed) + collapsed):
         return None
+    if collapsed >= len(failed):
+        return _COLLAPSES
     if 2 * sum(not trial.results[OPTIMUM].solved for trial in failed) >= len(failed):
         return "reserves and sheddable load cannot relieve it, even with central control"
     if 2 * sum(trial.results[AGENTS].cost_per_hour == 0 for trial in failed) >= len(failed):

@@ -17,8 +17,8 @@ def describe_closed_loop(loop: dict[str, Any]) -> list[str]:
     for name, group in loop["groups"].items():
         lines += [
             "",
-            f"{name.replace('_', ' ')}: {group['samples']} fresh samples, {group['overloading']} overloading, "
-            f"{group['harmless']} harmless; {group['collapsed']} more collapse",
+            f"{name.replace('_', ' ')}: {group['samples']} fresh samples, "
+            f"{group['overloading']} overloading, {group['harmless']} harmless; {group['collapsed']} more collapse",
             " " * 22 + "".join(f"{title:>14}" for title, _, _ in _COLUMNS),
         ]
         for strategy, scores in group["strategies"].items():
@@ -43,12 +43,15 @@ def describe_report(report: dict[str, Any]) -> list[str]:
         *describe_closed_loop(report["closed_loop"]),
         "",
     ]
-    if quiet["frames"]:
+    if steps := report["accuracy"].get("no_action_shed_pct"):
+        shares = ", ".join(f"{kind.replace('_', ' ')} {share:.2f}%" for kind, share in steps.items())
+        lines.append(f"sheds on test samples without an outage: {shares}")
+    if quiet["sheds"] is not None:
         lines.append(f"{quiet['sheds']} sheds in {quiet['hours']:g} quiet h at {len(quiet['buses'])} buses")
     if not gate["checks"]:
         return [*lines, "cleared without a check: the study states no `gate`"]
     if gate["cleared"]:
-        return [*lines, f"cleared: all {len(gate['checks'])} thresholds of the gate are met"]
+        return [*lines, "cleared: every threshold of the gate is met"]
     return [*lines, "NOT CLEARED", *(f"  {miss}" for miss in gate["misses"])]
 
 

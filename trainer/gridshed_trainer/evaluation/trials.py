@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridshed_agent.core.rule import reserve_bounds
 from gridshed_agent.core.signals import Floats
 from gridshed_trainer.data.events import SampleError, Simulator
 from gridshed_trainer.data.sampling import stream
@@ -135,7 +136,8 @@ def _result(study: Study, sample: Sample, reserve_mw: Floats, shed_mw: Floats) -
     flow, state, cost = sample.simulator.flow, sample.post, 0.0
     if reserve_mw.any() or shed_mw.any():
         reserve, shed = offers(flow.network, study.prices)
-        reserve_mw = reserve_mw * (flow.network.pmax_mw > 0)
+        # An agent asks for the reserve of all its units, and only the surviving ones deliver.
+        reserve_mw = np.clip(reserve_mw, *reserve_bounds(reserve, flow.network.surviving_output(sample.pre)))
         cost = float((reserve.a1 * reserve_mw**2 + (shed.a2 * shed_mw + shed.b2) * shed_mw).sum())
         try:
             state = carry_out(flow, sample.pre, sample.post, reserve_mw, shed_mw)

@@ -35,7 +35,7 @@ from gridshed_trainer.learning.response import linearise
 from gridshed_trainer.learning.scaling import Scaling
 from gridshed_trainer.learning.together import Stakes, Terms, fit_together
 from gridshed_trainer.models import replace_models
-from gridshed_trainer.progress import progress
+from gridshed_trainer.progress import progress, say
 from gridshed_trainer.study.study import Study
 
 # For a study that sets no `epochs`.
@@ -85,7 +85,9 @@ class _School:
         training = study.settings.training
         self.samples = catalogue(dataset, training.test_share)
         if not (self.samples.train & self.samples.outage).any():
-            raise JobError("no outage sample has a label to train on; `generate` lists the causes")
+            raise JobError("no labelled sample of an outage is left for training; use more samples")
+        if self.samples.acts.any() and not (self.samples.acts & self.samples.validation).any():
+            say("warning: too few samples to calibrate the gates and guards, which keep their defaults")
         self.scale = price_scale(study)
         self.loss = Loss(training.loss, training.threshold / self.scale, training.cvar)
         epoch = int(self.samples.train.sum()) / BATCH

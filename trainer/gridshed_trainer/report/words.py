@@ -10,7 +10,11 @@ HEADLINE = {
     "worst_loading_pct": ("Worst line after the agents act", ".1f", "%"),
     "shed_ratio": ("Load shed against the optimum", ".2f", "×"),
     "needless_shed_pct": ("Needless sheds in harmless outages", ".2f", "%"),
+    "collapsed_pct": ("Samples that collapse before anyone can act", ".1f", "%"),
+    "other_needless_shed_pct": ("Needless sheds in the other groups of outages", ".2f", "%"),
     "unseen_needless_shed_pct": ("Needless sheds in unseen double outages", ".2f", "%"),
+    "no_action_shed_pct": ("Sheds on load steps, reclosures or actions", ".2f", "%"),
+    "made_insecure_pct": ("Secure grids made insecure", ".2f", "%"),
     "quiet_sheds": ("Sheds with no event", ",.0f", ""),
     "alpha_error_pct": ("Error of α", ".2f", "%"),
     "shed_mae_mw": ("Mean error of the shed at a bus", ".3f", " MW"),
@@ -19,6 +23,7 @@ GROUPS = {
     "branch_outages": "Branch outages that split nothing",
     "islanding_outages": "Outages that split the grid",
     "generator_outages": "Generator outages",
+    "trained_pairs": "Sampled double outages that were trained on",
     "unseen_pairs": "Harmless double outages that were never trained on",
 }
 STRATEGIES = {

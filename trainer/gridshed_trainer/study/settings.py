@@ -11,6 +11,7 @@ from gridshed_trainer.ols.problem import Formulation
 Positive = Annotated[float, Range(above=0)]
 Share = Annotated[float, Range(min=0, max=1)]
 Small = Annotated[float, Range(min=0, max=0.2)]
+Percent = Annotated[float, Range(min=0, max=100)]
 AtLeastZero = Annotated[float, Range(min=0)]
 Row = Annotated[int, Range(min=1)]
 Count = Annotated[int, Range(min=1, max=10_000_000)]
@@ -148,11 +149,15 @@ class Evaluation:
 class Gate:
     """A threshold that is not stated is not checked."""
 
-    relieved_pct_min: Annotated[float, Range(min=0, max=100)] | None = None
+    relieved_pct_min: Percent | None = None
     worst_loading_pct_max: Positive | None = None
     shed_ratio_max: Positive | None = None
-    needless_shed_pct_max: Annotated[float, Range(min=0, max=100)] | None = None
-    unseen_needless_shed_pct_max: Annotated[float, Range(min=0, max=100)] | None = None
+    needless_shed_pct_max: Percent | None = None
+    collapsed_pct_max: Percent | None = None
+    other_needless_shed_pct_max: Percent | None = None
+    unseen_needless_shed_pct_max: Percent | None = None
+    no_action_shed_pct_max: Percent | None = None
+    made_insecure_pct_max: Percent | None = None
     quiet_sheds_max: CountOrZero | None = None
     alpha_error_pct_max: AtLeastZero | None = None
     shed_mae_mw_max: AtLeastZero | None = None
