@@ -18,7 +18,8 @@ def describe_closed_loop(loop: dict[str, Any]) -> list[str]:
         lines += [
             "",
             f"{name.replace('_', ' ')}: {group['samples']} fresh samples, "
-            f"{group['overloading']} overloading, {group['harmless']} harmless; {group['collapsed']} more collapse",
+            f"{group['overloading']} overloading, {group['harmless']} harmless; "
+            f"{group['collapsed']} more collapse",
             " " * 22 + "".join(f"{title:>14}" for title, _, _ in _COLUMNS),
         ]
         for strategy, scores in group["strategies"].items():
