@@ -16,4 +16,4 @@ no_action_share: 0
 noise: none
 seed: 0
 training: {buses: {most_varying: 50}, hidden: [50, 30, 20], test_share: 0.3, loss: absolute, epochs: 200}
-evaluation: {samples: 10, unseen_pairs: 20}
+evaluation: {samples: 4, unseen_pairs: 20}

@@ -53,4 +53,6 @@ def uniform_shed(flow: PowerFlow, pre: State, post: State, sheddable: Floats, li
                 middle = (low + high) / 2
                 low, high = (low, middle) if attempt(middle)[0] else (middle, high)
             return shed(high)
+        if worst[high] == np.inf:
+            break  # the units cannot follow the load down, and still less at a later stage
     return shed(min(worst, key=worst.__getitem__))

@@ -21,7 +21,8 @@ from gridshed_trainer.study.study import Study
 BRANCHES, ISLANDING, GENERATORS = "branch_outages", "islanding_outages", "generator_outages"
 TRAINED_PAIRS, UNSEEN = "trained_pairs", "unseen_pairs"
 _MOST_TRAINED_PAIRS = 300
-_TASK_SAMPLES = 100
+# A task holds 100 samples, and fewer on a large grid, where each takes long.
+_TASK_SAMPLES, _TASK_BUS_SAMPLES = 100, 20_000
 
 
 def closed_loop(fleet: Fleet, trained: Sequence[Scenario], workers: Workers) -> dict[str, Any]:
@@ -52,7 +53,8 @@ def score_outages(
     )
     group = {c: _group(study, c) for c in named} | singly
     drawn = dict.fromkeys(named, settings.samples) | dict.fromkeys(singly, 1)
-    chunks = split_into_chunks([Scenario(Kind.OUTAGE, c, count) for c, count in drawn.items()], _TASK_SAMPLES)
+    size = max(min(_TASK_SAMPLES, _TASK_BUS_SAMPLES // len(study.case.buses)), 1)
+    chunks = split_into_chunks([Scenario(Kind.OUTAGE, c, count) for c, count in drawn.items()], size)
     trials = run([TrialTask(tuple((p.scenario.contingency, p.start, p.stop) for p in c)) for c in chunks])
 
     by_outage: dict[Contingency, list[Trial]] = {contingency: [] for contingency in drawn}
