@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVR
 from sklearn.tree import DecisionTreeRegressor
 
-from gridshed_agent.core.signals import Floats
+from gridshed_agent.core.signals import Flags, Floats
 from gridshed_trainer.data.meters import Site
 from gridshed_trainer.data.samples import Catalogue, catalogue, site_samples
 from gridshed_trainer.data.store import Dataset, open_dataset
@@ -39,9 +39,21 @@ def learners() -> dict[str, Any]:
     }
 
 
-def errors(data: tuple[Dataset, Catalogue], site: Site) -> Floats:
-    """The mean |error| of each learner."""
-    dataset, samples = data
+# These two are told what no bus knows. They show how much of the error is a lack of information.
+INFORMED = ("linear, told the outage", "linear, told the outage and every load")
+
+
+def informed_error(inputs: Floats, alpha: Floats, outage: Floats, train: Flags, test: Flags) -> float:
+    error = np.zeros(len(alpha))
+    for rows in (outage == k for k in np.unique(outage[test])):
+        fitted = make_pipeline(StandardScaler(), Ridge(1e-6)).fit(inputs[rows & train], alpha[rows & train])
+        error[rows] = fitted.predict(inputs[rows]) - alpha[rows]
+    return np.abs(error[test]).mean()
+
+
+def errors(data: tuple[Dataset, Catalogue, Floats], site: Site) -> Floats:
+    """The mean |error| of each learner, then of the informed ones."""
+    dataset, samples, loads = data
     true = site_samples(dataset, site)
     inputs = np.hstack((true.pre, true.step))
     train, test = (samples.train | samples.validation) & samples.outage, samples.test & samples.outage
@@ -49,6 +61,8 @@ def errors(data: tuple[Dataset, Catalogue], site: Site) -> Floats:
     for learner in learners().values():
         fitted = make_pipeline(StandardScaler(), learner).fit(inputs[train], true.alpha[train])
         found.append(np.abs(fitted.predict(inputs[test]) - true.alpha[test]).mean())
+    for known in (inputs, np.hstack((inputs, loads))):
+        found.append(informed_error(known, true.alpha, samples.scenario, train, test))
     return np.array(found)
 
 
@@ -67,14 +81,15 @@ def main() -> None:
     report = json.loads((arguments.out / REPORT_JSON).read_text())
     networks = {bus["bus"]: bus["alpha"] for bus in report["accuracy"]["buses"][:: arguments.every]}
     sites = [site for site in dataset.layout.meters.sites if site.number in networks]
-    found = {site.number: mae for site, mae in Workers().run(errors, (dataset, samples), sites)}
+    loads = np.column_stack([site_samples(dataset, site).pre[:, 0] for site in dataset.layout.meters.sites])
+    found = {site.number: mae for site, mae in Workers().run(errors, (dataset, samples, loads), sites)}
     others = np.array([found[site.number] for site in sites])
     ours = np.array([networks[site.number]["mae"] for site in sites])
     size = sum(alpha["mean_abs_true"] for alpha in networks.values())
 
     print(f"| learner | α error | buses of {len(sites)} where the network is better |\n|---|---|---|")
     print(f"| network | {100 * ours.sum() / size:.2f}% | |")
-    for name, mae in zip(learners(), others.T, strict=True):
+    for name, mae in zip((*learners(), *INFORMED), others.T, strict=True):
         print(f"| {name} | {100 * mae.sum() / size:.2f}% | {np.sum(ours < mae)} |")
 
 

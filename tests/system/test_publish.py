@@ -35,7 +35,7 @@ TINY = {
 def built(out, **card_changes):
     """An output folder with the tiny model. Returns that model's SHA-256."""
     out.mkdir(exist_ok=True)
-    write_json(out / "training.json", {"buses": [{"bus": 7}]})
+    write_json(out / "training.json", {"dataset": "0", "test_share": 0.3, "buses": [{"bus": 7}]})
     for name in ("report.json", "report.html"):
         (out / name).write_text(name)
     return hashlib.sha256(write_tiny_model(out, **card_changes).read_bytes()).hexdigest()
