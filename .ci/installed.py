@@ -12,23 +12,23 @@ from gridshed_agent.config.site import load_site
 from gridshed_agent.model import load_model
 
 
-def run(command, *arguments, stdin=""):
+def run(command: str, *arguments: str | Path, stdin: str = "") -> str:
     line = [Path(sys.executable).with_name(command), *arguments]
     return subprocess.run(line, input=stdin, stdout=subprocess.PIPE, text=True, check=True).stdout
 
 
-def package(requirement):
+def package(requirement: str) -> str:
     return re.sub(r"[-_.]+", "-", re.match(r"[\w.-]+", requirement)[0]).lower()
 
 
-def no_trainer_package():
+def no_trainer_package() -> None:
     trainer = {package(line) for line in requires("gridshed") if re.search(r"extra == .trainer.", line)}
     installed = {package(found.name) for found in distributions()}
     assert "casadi" in trainer
     assert not trainer & installed, f"the plain install pulled in {sorted(trainer & installed)}"
 
 
-def decides(model):
+def decides(model: Path) -> None:
     """The card's self-tests begin with outages that need action."""
     card = load_model(model).card
     pairs = [(test.pre, test.post) for test in card.self_tests]
@@ -43,7 +43,7 @@ def decides(model):
     assert (quiet["reason"], quiet["shed_mw"]) == ("no_event", 0), quiet
 
 
-def finds_its_data(model):
+def finds_its_data(model: Path) -> None:
     meter = {"type": "modbus_tcp", "host": "127.0.0.1", "profile": "eastron_sdm630", "measures": "load"}
     sources = [meter | {"base_kv": 138}, {"type": "mqtt", "topic": "rest"}]
     Path("agent.yaml").write_text(json.dumps({"model": str(model), "mode": "advisory", "sources": sources}))
@@ -52,7 +52,7 @@ def finds_its_data(model):
     assert "valid_until" in json.loads(schema.read_text())["required"]
 
 
-def solves():
+def solves() -> None:
     Path("study.yaml").write_text(run("gridshed-trainer", "init", "pglib:case30_ieee"))
     result = json.loads(run("gridshed-trainer", "solve", "study.yaml", "--branches", "2", "--json"))
     assert result["status"] == "optimal", result["cause"]

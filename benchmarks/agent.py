@@ -10,13 +10,19 @@ import platform
 import signal
 import tempfile
 import time
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 from agent_rig import BARE_TOPIC, Rig, acting_case, bare_publisher, process_figures
 
+from gridshed_agent.core.decision import Decider
+from gridshed_agent.core.signals import Floats
 from gridshed_agent.model import load_model
+from tests.support.agent_process import AgentProcess
 from tests.support.broker import Broker
+
+Row = tuple[str, str, str]  # the figure, its value and its target
 
 ROOT = Path(__file__).parents[1]
 # For many events in little time. The guard keeps its default, since the state is written during it.
@@ -26,7 +32,7 @@ QUICK |= {"pre_s": 0.08, "pre_gap_s": 0.03, "action_s": 0.05, "own_action_s": 0.
 SOURCES, FLOOD_HZ = 4, 700
 
 
-def decision_time(decider, pre, post):
+def decision_time(decider: Decider, pre: Floats, post: Floats) -> Iterator[Row]:
     times_s = []
     for _ in range(5000):
         started_s = time.perf_counter()
@@ -35,7 +41,7 @@ def decision_time(decider, pre, post):
     yield "features, guard, model and rule, median", f"{np.median(times_s) * 1e6:.0f} µs", "200 µs"
 
 
-def start_time(rig):
+def start_time(rig: Rig) -> Iterator[Row]:
     times_s = []
     for _ in range(5):
         with rig.agent() as (_, ready_s):
@@ -43,7 +49,7 @@ def start_time(rig):
     yield "start to ready, slowest of 5", f"{max(times_s):.2f} s", "2 s"
 
 
-def default_running(rig):
+def default_running(rig: Rig) -> Iterator[Row]:
     with rig.agent() as (agent, _):
         sent_ts, _, arrived_ts = np.array([rig.trip() for _ in range(5)]).T
         started_s, (_, _, cpu_before_s) = time.monotonic(), process_figures(agent)
@@ -57,7 +63,7 @@ def default_running(rig):
     yield "CPU at 60 frames/s, scraped every 5 s", f"{share:.1%} of a core", "5%"
 
 
-def latency(rig, events):
+def latency(rig: Rig, events: int) -> Iterator[Row]:
     with rig.agent(timing=QUICK), bare_publisher(rig.port):
         rig.wait(BARE_TOPIC, 0)
         _, onset_ts, arrived_ts = np.array([rig.trip() for _ in range(events)]).T
@@ -70,14 +76,14 @@ def latency(rig, events):
     yield "that median over bare paho's", f"{median / bare_median:.2f}×", "2×"
 
 
-def growth(rig, frames):
+def growth(rig: Rig, frames: int) -> Iterator[Row]:
     """Events go on throughout. A warm-up with stalls first fills the bounded buffers, as a busy host would.
 
     A leak shows as a rise from each quarter to the next.
     """
     with rig.agent(SOURCES) as (agent, _):
 
-        def run_until(count):
+        def run_until(count: float) -> tuple[float, float]:
             while (handled := _frames_handled(agent)) < count:
                 before = agent.metric("gridshed_frames_dropped_total")
                 rig.trip()
@@ -102,13 +108,13 @@ def growth(rig, frames):
     )
 
 
-def _frames_handled(agent):
+def _frames_handled(agent: AgentProcess) -> float:
     lines = agent.metrics_text().splitlines()
     taken = sum(float(line.split()[-1]) for line in lines if line.startswith("gridshed_source_frames_total"))
     return taken - agent.metric("gridshed_frames_dropped_total")
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--model", type=Path, default=ROOT / "models/ieee118/bus_59.onnx")
     parser.add_argument(
@@ -136,7 +142,7 @@ def main():
             broker.stop()
 
 
-def show(rows):
+def show(rows: Iterable[Row]) -> None:
     for row in rows:
         print(f"| {' | '.join(row)} |", flush=True)
 

@@ -8,15 +8,18 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from paho.mqtt import client as paho
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from gridshed_agent.core.decision import Reason
+from gridshed_agent.core.decision import Decider, Reason
+from gridshed_agent.core.signals import Floats
 from gridshed_trainer.data.meters import Meters
 from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.grid.state import CollapseError
@@ -39,7 +42,7 @@ while True:
 """
 
 
-def connect(port):
+def connect(port: int) -> paho.Client:
     client = paho.Client(paho.CallbackAPIVersion.VERSION2)
     client.on_socket_open = lambda _c, _u, link: link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     client.connect("127.0.0.1", port)
@@ -47,7 +50,7 @@ def connect(port):
     return client
 
 
-def acting_case(study_path, decider):
+def acting_case(study_path: Path, decider: Decider) -> tuple[Floats, Floats]:
     """The bus's signals before and after the single branch outage for which it sheds most."""
     study = load_study(study_path)
     meters, pre, cases = Meters(study.case), study.nominal, []
@@ -65,7 +68,9 @@ def acting_case(study_path, decider):
 class Rig:
     """Advisory mode takes any model, and differs from active mode only in its topic."""
 
-    def __init__(self, folder, model, decider, case, port):
+    def __init__(
+        self, folder: Path, model: Path, decider: Decider, case: tuple[Floats, Floats], port: int
+    ) -> None:
         self._folder, self._model, self._decider, self.port = folder, model, decider, port
         self._prefix = f"gridshed/{decider.card.bus}"
         self.pre, self.post = case
@@ -79,10 +84,10 @@ class Rig:
         )
         threading.Thread(target=self._feed, daemon=True).start()
 
-    def _receive(self, _client, _user, message):
+    def _receive(self, _client: paho.Client, _user: object, message: paho.MQTTMessage) -> None:
         self.received.append((message.topic.rpartition("/")[2], time.time(), json.loads(message.payload)))
 
-    def _feed(self):
+    def _feed(self) -> None:
         client, random, due_s, sent = connect(self.port), np.random.default_rng(0), time.monotonic(), None
         while True:
             due_s = max(due_s + 1 / self.rate_hz, time.monotonic() - 0.01)
@@ -96,7 +101,7 @@ class Rig:
             self.frames += 1
 
     @contextmanager
-    def agent(self, sources=1, **keys):
+    def agent(self, sources: int = 1, **keys: object) -> Iterator[tuple[AgentProcess, float]]:
         """A fresh agent that has reported ready, and the seconds that this took."""
         folder = self._folder / str(time.monotonic_ns())
         folder.mkdir()
@@ -114,17 +119,19 @@ class Rig:
                 pass
             yield agent, time.monotonic() - started_s
 
-    def wait(self, leaf, since, timeout_s=TIMEOUT_S, **fields):
-        def first():
+    def wait(
+        self, leaf: str, since: int, timeout_s: float = TIMEOUT_S, **fields: object
+    ) -> tuple[float, Any]:
+        def first() -> tuple[str, float, Any] | None:
             found = (m for m in self.received[since:] if m[0] == leaf and fields.items() <= m[2].items())
             return next(found, None)
 
         return wait_for(first, f"{fields} on {leaf}", timeout_s)[1:]
 
-    def _state(self):
+    def _state(self) -> str | None:
         return next((body["state"] for leaf, _, body in reversed(self.received) if leaf == "status"), None)
 
-    def trip(self, patience_s=2.0):
+    def trip(self, patience_s: float = 2.0) -> tuple[float, float, float]:
         """An event and a reset. Returns when the step was sent, the agent saw it, and its setpoint came.
 
         The last two are NaN if the agent did not act, as happens with short timing on a busy machine.
@@ -146,7 +153,7 @@ class Rig:
         return sent_ts, onset_ts, arrived_ts
 
 
-def process_figures(agent):
+def process_figures(agent: AgentProcess) -> tuple[float, float, float]:
     """Resident MiB now and at most, and CPU seconds, from /proc."""
     folder = Path(f"/proc/{agent.process.pid}")
     status = dict(line.split(":", 1) for line in (folder / "status").read_text().splitlines())
@@ -156,7 +163,7 @@ def process_figures(agent):
 
 
 @contextmanager
-def bare_publisher(port):
+def bare_publisher(port: int) -> Iterator[None]:
     """Plain paho in a process of its own, as the agent is."""
     with subprocess.Popen([sys.executable, "-c", _BARE_PAHO, str(port), BARE_TOPIC]) as process:
         try:

@@ -5,6 +5,7 @@ python benchmarks/learner.py
 
 import time
 import warnings
+from typing import Any
 
 import numpy as np
 import optax
@@ -25,7 +26,7 @@ def main() -> None:
     targets = np.tanh(inputs[..., :3])
     adam = optax.adam(1e-3)
 
-    def step(carry, batch):
+    def step(carry: Any, batch: Any) -> Any:
         layers, state = carry
         gradient = jax.grad(lambda layers: jnp.mean((forward(layers, batch[0]) - batch[1]) ** 2))(layers)
         updates, state = adam.update(gradient, state)

@@ -15,19 +15,21 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import argparse
 import time
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import qdldl
 
-from gridshed_trainer.grid.case import Contingency
+from gridshed_agent.core.signals import Floats
+from gridshed_trainer.grid.case import Buses, Contingency
 from gridshed_trainer.grid.network import Network
 from gridshed_trainer.grid.powerflow import PowerFlow
 from gridshed_trainer.grid.readers import load_case
-from gridshed_trainer.grid.state import CollapseError
+from gridshed_trainer.grid.state import CollapseError, State
 from gridshed_trainer.ols.dispatch import optimal_dispatch
-from gridshed_trainer.ols.problem import Limits, Prices
+from gridshed_trainer.ols.problem import Formulation, Limits, Prices, Solution
 from gridshed_trainer.ols.solver import Solver
 
 FAST_PER_IPOPT = 10
@@ -62,19 +64,19 @@ class TimedLdl(qdldl.Solver):
 
     seconds: ClassVar[Counter] = Counter()
 
-    def _timed(self, method, *arguments, **options):
+    def _timed(self, method: str, *arguments: Any, **options: Any) -> Any:
         start = time.process_time()
         result = getattr(super(), method)(*arguments, **options)
         self.seconds[method] += time.process_time() - start
         return result
 
-    def update(self, matrix, upper):
+    def update(self, matrix: Any, upper: bool) -> Any:
         return self._timed("update", matrix, upper=upper)
 
-    def solve(self, side):
+    def solve(self, side: Floats) -> Any:
         return self._timed("solve", side)
 
-    def factors(self):
+    def factors(self) -> Any:
         return self._timed("factors")
 
 
@@ -85,26 +87,28 @@ class Record:
     outcomes: Counter = field(default_factory=Counter)
     pairs: dict = field(default_factory=lambda: defaultdict(list))  # (fast, Ipopt) solutions
 
-    def timed(self, name, function, *arguments):
+    def timed(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         start = time.process_time()
         result = function(*arguments)
         self.seconds[name].append(time.process_time() - start)
         return result
 
 
-def draw_loads(grid, buses, rng):
+def draw_loads(grid: Grid, buses: Buses, rng: np.random.Generator) -> tuple[Floats, Floats]:
     varied = np.argsort(-buses.pd_mw)[: grid.varied_loads]
     scale = np.ones(len(buses))
     scale[varied] = rng.uniform(1 - grid.spread, 1 + grid.spread, len(varied))
     return buses.pd_mw * scale, buses.qd_mvar * scale
 
 
-def both_flows(before, after, loads):
+def both_flows(before: PowerFlow, after: PowerFlow, loads: tuple[Floats, Floats]) -> tuple[State, State]:
     pre = before.solve(*loads)
     return pre, after.solve(*loads, start=pre)
 
 
-def run_outage(grid, before, solver, samples, rng, record):
+def run_outage(
+    grid: Grid, before: PowerFlow, solver: Solver, samples: int, rng: np.random.Generator, record: Record
+) -> None:
     after, buses = PowerFlow(solver.network), solver.network.case.buses
     started = False
     for sample in range(samples * FAST_PER_IPOPT):
@@ -126,14 +130,14 @@ def run_outage(grid, before, solver, samples, rng, record):
                 record.pairs[name].append((fast, reference))
 
 
-def measure(grid, formulation, samples, seed):
+def measure(grid: Grid, formulation: Formulation, samples: int, seed: int) -> Record:
     case = load_case(grid.case)
     dispatch, ones = optimal_dispatch(case), np.ones(len(case.buses))
     prices = Prices(0.05 * ones, 30 * ones, 0.5 * ones, 35 * ones, 100 * ones)
     limits = Limits(case.branches.rate_mva, 0.9, 1.1)
     before, rng, record = PowerFlow(Network(case, dispatch)), np.random.default_rng(seed), Record()
 
-    def solver_for(outage):
+    def solver_for(outage: tuple[int, ...]) -> Solver:
         return Solver(Network(case, dispatch, Contingency(outage)), prices, limits, formulation)
 
     run_outage(grid, before, solver_for(grid.outages[0]), 1, rng, Record())  # compiles, and builds Ipopt
@@ -142,7 +146,7 @@ def measure(grid, formulation, samples, seed):
     return record
 
 
-def report_agreement(name, pairs):
+def report_agreement(name: str, pairs: list[tuple[Solution, Solution]]) -> None:
     same = [(ours, theirs) for ours, theirs in pairs if ours.status == theirs.status]
     solved = [(ours, theirs) for ours, theirs in same if ours.status == "optimal"]
     cost = np.array([ours.cost_per_hour / theirs.cost_per_hour - 1 for ours, theirs in solved])
@@ -157,7 +161,7 @@ def report_agreement(name, pairs):
         )
 
 
-def report(record):
+def report(record: Record) -> None:
     ms = {name: 1e3 * np.mean(seconds) for name, seconds in record.seconds.items()}
     total = sum(record.seconds["fast"])
     for outcome, count in record.outcomes.most_common():
@@ -175,7 +179,7 @@ def report(record):
         report_agreement(name, pairs)
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--grid", choices=GRIDS, action="append", help="default: both")
     parser.add_argument("--formulation", choices=("deployable", "paper"), default="deployable")

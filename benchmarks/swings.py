@@ -13,13 +13,13 @@ from pathlib import Path
 import numpy as np
 
 from gridshed_agent.core.controller import Controller
-from gridshed_agent.core.decision import Reason
+from gridshed_agent.core.decision import Decider, Reason
 from gridshed_agent.core.timing import Timing
 from gridshed_agent.errors import JobError
 from gridshed_agent.model import load_model
 from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.ols.security import loading
-from gridshed_trainer.study.study import load_study
+from gridshed_trainer.study.study import Study, load_study
 from gridshed_trainer.testbed.plant import Action, Plant
 from gridshed_trainer.testbed.swings import Swing
 
@@ -38,7 +38,9 @@ class Run:
     doubts: int  # agents that could not decide the outage
 
 
-def play(study, deciders, outage, swing, timing, seed):
+def play(
+    study: Study, deciders: list[Decider], outage: Contingency, swing: Swing | None, timing: Timing, seed: int
+) -> Run:
     plant = Plant(study, outage, swing, seed)
     agents = {decider.card.bus: Controller(decider, timing) for decider in deciders}
     # The meters of a grid do not sample at the same instant.
@@ -61,7 +63,7 @@ def play(study, deciders, outage, swing, timing, seed):
     return Run(shed_mw, float(loading(plant.state, study.limits).max()), delays_s, doubts)
 
 
-def overloading_outages(study, count):
+def overloading_outages(study: Study, count: int) -> list[Contingency]:
     """Single branch outages that keep the grid connected, spread from the mildest overload to the worst."""
     found = []
     for row in np.flatnonzero(study.case.branches.in_service) + 1:
@@ -77,7 +79,7 @@ def overloading_outages(study, count):
     return [found[i][1] for i in np.unique(np.linspace(0, len(found) - 1, count).round().astype(int))]
 
 
-def table_row(swing, handling, runs, references):
+def table_row(swing: Swing | None, handling: str, runs: list[Run], references: list[Run]) -> str:
     reference_mw = sum(run.shed_mw.sum() for run in references)
     errors = np.array([run.shed_mw - calm.shed_mw for run, calm in zip(runs, references, strict=True)])
     delays_s = [delay_s for run in runs for delay_s in run.delays_s]
@@ -94,7 +96,7 @@ def table_row(swing, handling, runs, references):
     return f"| {' | '.join(cells)} |"
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--study", type=Path, default=ROOT / "configs/studies/ieee118.yaml")
     parser.add_argument("--models", type=Path, default=ROOT / "models/ieee118")
@@ -104,7 +106,7 @@ def main():
     deciders = [load_model(path).decider for path in sorted(arguments.models.glob("bus_*.onnx"))]
     outages = overloading_outages(study, arguments.outages)
 
-    def runs(swing, timing, seed):
+    def runs(swing: Swing | None, timing: Timing, seed: int) -> list[Run]:
         return [play(study, deciders, outage, swing, timing, seed + i) for i, outage in enumerate(outages)]
 
     references = runs(None, HANDLING["plain mean"], seed=0)

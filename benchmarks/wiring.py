@@ -5,21 +5,24 @@ python benchmarks/wiring.py configs/studies/ieee118.yaml models/ieee118
 
 import argparse
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from gridshed_agent.core.card import ModelCard
 from gridshed_agent.core.miswiring import diagnose
-from gridshed_agent.core.signals import FREQ, VM, branch_q, branch_row
+from gridshed_agent.core.signals import FREQ, VM, Floats, branch_q, branch_row
 from gridshed_agent.model import load_model
-from gridshed_trainer.data.meters import Meters
+from gridshed_trainer.data.meters import Meters, Site
 from gridshed_trainer.data.noise import instruments
 from gridshed_trainer.grid.case import Contingency
-from gridshed_trainer.grid.state import CollapseError
-from gridshed_trainer.study.study import load_study
+from gridshed_trainer.grid.powerflow import PowerFlow
+from gridshed_trainer.grid.state import CollapseError, State
+from gridshed_trainer.study.study import Study, load_study
 
 
-def faults(card):
+def faults(card: ModelCard) -> Iterator[tuple[str, set[str], float]]:
     """Each with its kind, the signals that it touches, and their factor."""
     powers = [name for name in card.signal_names if name not in (VM, FREQ)]
     for name in powers:
@@ -36,10 +39,10 @@ def faults(card):
     yield "voltage to neutral", {VM}, 3**-0.5
 
 
-def healthy_states(study, rng):
+def healthy_states(study: Study, rng: np.random.Generator) -> Iterator[tuple[str, int | None, State]]:
     nominal, intact = study.nominal, study.power_flow()
 
-    def at(flow, low, high):
+    def at(flow: PowerFlow, low: float, high: float) -> State:
         factors = rng.uniform(low, high, len(nominal.pd_mw))
         return flow.solve(nominal.pd_mw * factors, nominal.qd_mvar * factors, start=nominal)
 
@@ -56,7 +59,7 @@ def healthy_states(study, rng):
                 continue
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", type=Path)
     parser.add_argument("models", type=Path)
@@ -65,7 +68,7 @@ def main():
     meters = Meters(study.case)
     cards = [load_model(arguments.models / f"bus_{site.number}.onnx").card for site in meters.sites]
 
-    def measured(site, true):
+    def measured(site: Site, true: Floats) -> Floats:
         values = true[site.span]
         return instruments(site.signals, study.noise).snapshots(values, 0 * values, rng)[0]
 

@@ -12,16 +12,17 @@ import json
 import math
 import queue
 import time
+from typing import Any
 
 from paho.mqtt import client as paho
 
 
-def carry_out(shed_mw, reserve_mw, feeders):
+def carry_out(shed_mw: float, reserve_mw: float, feeders: list[str]) -> None:
     """The values are totals, not changes."""
     print(f"keep {shed_mw:.2f} MW off, move generation by {reserve_mw:+.2f} MW, open {feeders}", flush=True)
 
 
-def parse(payload, bus):
+def parse(payload: bytes, bus: int) -> dict[str, Any]:
     """Raises ValueError for anything but a setpoint of this bus."""
     setpoint = json.loads(payload)
     if not isinstance(setpoint, dict) or (setpoint.get("schema"), setpoint.get("bus")) != (1, bus):
@@ -32,7 +33,7 @@ def parse(payload, bus):
     return setpoint
 
 
-def follow(payloads, bus):
+def follow(payloads: queue.SimpleQueue[bytes], bus: int) -> None:
     latest = done = None
     while True:
         # Order counts only while the latest is valid: an agent that lost its state counts from 1 again,
@@ -57,14 +58,14 @@ def follow(payloads, bus):
         latest, done = setpoint, wanted
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description="Follow the setpoint of one bus.")
     parser.add_argument("bus", type=int)
     parser.add_argument("--host", default="127.0.0.1")
     parser.add_argument("--port", type=int, default=1883)
     arguments = parser.parse_args()
 
-    payloads = queue.SimpleQueue()
+    payloads: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     client = paho.Client(paho.CallbackAPIVersion.VERSION2)
     client.on_connect = lambda *_: client.subscribe(f"gridshed/{arguments.bus}/setpoint")
     client.on_message = lambda _client, _user, message: payloads.put(message.payload)
