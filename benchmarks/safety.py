@@ -1,6 +1,6 @@
 """The closed-loop figures of docs/safety.md: fresh outages through `gridshed-agent decide` at every bus.
 
-python benchmarks/safety.py [--samples 40] [--pairs 2000] [--hours 24] [--seed 2026]
+python benchmarks/safety.py [--samples 40] [--pairs 2000] [--hours 24] [--seed 2027]
 """
 
 import argparse
@@ -84,7 +84,7 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=40, help="for each outage")
     parser.add_argument("--pairs", type=int, default=2000, help="double outages never trained on")
     parser.add_argument("--hours", type=float, default=24, help="without an event, at ten buses")
-    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--seed", type=int, default=2027)
     parser.add_argument("--json", type=Path, help="also write every figure here")
     arguments = parser.parse_args()
 

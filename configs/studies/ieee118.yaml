@@ -17,8 +17,8 @@ contingencies:
   - {pairs: 3000, screen: harmless, samples: 4}
 samples: 2000
 seed: 0
-training: {test_share: 0.1}
-evaluation: {samples: 50, unseen_pairs: 1000, quiet_hours: 0.5}
+training: {test_share: 0.1, epochs: 7}
+evaluation: {samples: 50, unseen_pairs: 1000, quiet_hours: 0.5, seed: 1}
 gate:
   relieved_pct_min: 95
   worst_loading_pct_max: 105

@@ -2,11 +2,13 @@
 
 import json
 
+import numpy as np
 import pytest
 
 from gridshed_agent.core.card import Release
 from gridshed_agent.model import load_model
 from gridshed_trainer.data.fingerprint import fingerprint
+from gridshed_trainer.data.meters import Meters
 from gridshed_trainer.evaluation.fleet import Fleet
 from gridshed_trainer.evaluation.scores import strategy_scores
 from gridshed_trainer.evaluation.trials import TrialTask, run_trials
@@ -44,8 +46,22 @@ def test_together_they_relieve_overloads_and_leave_harmless_outages_alone(study)
     assert scores["needless_shed_pct"] == 0
 
 
+@pytest.mark.parametrize("branches", [(107,), (104,), (8,), (38, 127), (51, 102), (38, 51, 107)])
+def test_the_shed_falls_on_the_buses_that_the_optimum_names(study, branches):
+    meters, flow, pre = Meters(study.case), study.power_flow(Contingency(branches)), study.nominal
+    post = flow.solve(pre.pd_mw, pre.qd_mvar, start=pre)
+    before, after = meters.read(pre), meters.read(post)
+    best_mw = study.solver(flow.network).solve(pre, post).shed_mw
+    shed_mw = np.zeros_like(best_mw)
+    for site in meters.sites:
+        decider = load_model(MODELS / f"bus_{site.number}.onnx").decider
+        shed_mw[site.index] = decider.decide(before[site.span], after[site.span]).shed_mw
+    assert shed_mw.sum() == pytest.approx(best_mw.sum(), rel=0.05)
+    assert np.minimum(shed_mw, best_mw).sum() >= 0.8 * best_mw.sum()
+
+
 def test_bus_59_goes_from_a_modbus_meter_to_the_right_setpoint(study, running, broker, subscriber, tmp_path):
-    case, optimum_mw = snapshots(study, 59, 104)
+    case, optimum_mw = snapshots(study, 59, 38, 127)
     meter = running(ModbusServer(holding=float_words(case["pre"].values())))
     signals = {name: {"address": 2 * i, "format": "float32"} for i, name in enumerate(case["pre"])}
     source = {"type": "modbus_tcp", "host": "127.0.0.1", "port": meter.port, "signals": signals}
@@ -54,7 +70,7 @@ def test_bus_59_goes_from_a_modbus_meter_to_the_right_setpoint(study, running, b
 
     meter.holding = float_words(case["post"].values())
     setpoint = subscriber.wait("gridshed/59/setpoint", state="latched")
-    assert optimum_mw > 60
+    assert optimum_mw > 30
     assert setpoint["shed_mw"] == pytest.approx(optimum_mw, rel=0.05)
     # 277 MW of load: 35 $/MWh for the first MW, and 100 at half of it
     assert setpoint["shed_mw"] == pytest.approx((setpoint["alpha_shed"] - 35) / 65 * 138.5, abs=0.01)

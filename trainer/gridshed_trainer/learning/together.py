@@ -33,11 +33,15 @@ _STRESS_SOFTNESS = 0.002
 _STRESS_AIM = 0.997  # short of 1 by about the error of the linear response
 _PER_NEEDLESS_SHED = 1.0
 _NEEDLESS_MW = 0.25
+_SOLVER_MW = 1e-3  # a smaller label is the solver's zero
 _PER_LABEL_ERROR = 2.0
 _PER_OPEN_GATE = 2.0  # on a calm sample it costs no MW at most buses, but it would set off their guards
 # In price scales. The power flow's slack covers any imbalance for free, and left unpriced the networks learn
 # to lean on it instead of shedding.
 _IMBALANCE_PRICE = 2.0
+# Likewise, for each MW by which a bus departs from its label. Cost alone is so flat around the optimum that
+# whole sheds would wander from one bus to its neighbours.
+_DEPARTURE_PRICE = 0.6
 
 
 class Terms(NamedTuple):
@@ -170,18 +174,24 @@ def _joint_loss(stakes: Stakes, outputs: Any, triggered: Any, price: Any, rows: 
     soft = jax.nn.sigmoid(outputs[..., 2].T)
     acting = triggered.T * (soft + jax.lax.stop_gradient((soft >= 0.5) - soft))
     reserve = acting * jnp.clip(alpha / (2 * terms.a1), terms.reserve_low[rows], terms.reserve_high[rows])
-    shed = acting * jnp.clip((alpha_shed - terms.b2) / (2 * terms.a2), 0, terms.shed_high[rows])
+    wanted = jnp.minimum((alpha_shed - terms.b2) / (2 * terms.a2), terms.shed_high[rows])
+    shed = acting * jax.nn.relu(wanted)
+    best_reserve, best_shed = terms.reserve_mw[rows], terms.shed_mw[rows]
 
     stress = (
         response.stress[rows]
-        + jnp.einsum("nls,ns->nl", response.by_reserve[outage], reserve - terms.reserve_mw[rows])
-        + jnp.einsum("nls,ns->nl", response.by_shed[outage], shed - terms.shed_mw[rows])
+        + jnp.einsum("nls,ns->nl", response.by_reserve[outage], reserve - best_reserve)
+        + jnp.einsum("nls,ns->nl", response.by_shed[outage], shed - best_shed)
     )
     excess = _STRESS_SOFTNESS * jax.nn.softplus((stress - _STRESS_AIM) / _STRESS_SOFTNESS).sum(axis=1)
     # A margin costs more on a costly outage. Weighing its excess more gives every outage the same safety.
-    excess *= 1 + terms.cost(terms.reserve_mw[rows], terms.shed_mw[rows]) / stakes.mean_cost
-    imbalance = jnp.abs((reserve + shed - terms.reserve_mw[rows] - terms.shed_mw[rows]).sum(axis=1))
-    cost = (terms.cost(reserve, shed) + _IMBALANCE_PRICE * stakes.price_scale * imbalance) / stakes.mean_cost
+    excess *= 1 + terms.cost(best_reserve, best_shed) / stakes.mean_cost
+    imbalance = jnp.abs((reserve + shed - best_reserve - best_shed).sum(axis=1))
+    # A bus that should shed is pulled back even from a price at which it sheds nothing.
+    shed_error = jnp.abs(jnp.where(best_shed > _SOLVER_MW, acting * wanted, shed) - best_shed)
+    departure = acts * (shed_error + jnp.abs(reserve - best_reserve)).sum(axis=1)
+    surcharge = stakes.price_scale * (_IMBALANCE_PRICE * imbalance + _DEPARTURE_PRICE * departure)
+    cost = (terms.cost(reserve, shed) + surcharge) / stakes.mean_cost
     needless = calm * jnp.log1p(shed.sum(axis=1) / _NEEDLESS_MW)
     open_gate = calm * (triggered * jax.nn.softplus(outputs[..., 2])).mean(axis=0)
     label_error = (triggered * sample_losses(stakes.loss, outputs, price, acts, calm)).mean(axis=0)
