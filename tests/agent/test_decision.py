@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
@@ -60,6 +60,24 @@ def test_a_batch_decides_as_single_cases_do():
     batch = DECIDER.decide_many(np.tile(DECIDER.snapshot(QUIET), (len(post), 1)), post)
     assert batch.shed_mw.tolist() == [expected[0] for _, expected in CASES]
     assert [REASONS[index] for index in batch.reason] == [expected[-1] for _, expected in CASES]
+
+
+STEPS = st.sampled_from([0, 0, 0, 0, 0.3, 3, 20, -20, 400, math.nan, math.inf])
+OUTPUTS = st.sampled_from([math.nan, -math.inf, DECIDER.card.gate_min, DECIDER.card.novelty_max])
+
+
+@settings(seeded, max_examples=500)
+@given(
+    steps=st.tuples(*[STEPS] * 3),
+    outputs=st.tuples(*[OUTPUTS | st.floats(*span) for span in ((-99, 99), (0, 199), (0, 1), (0, 4))]),
+    offers=st.sampled_from([{}, {"shed": None}, {"reserve": None}]),
+)
+def test_one_case_and_a_batch_agree_whatever_the_network_gives(steps, outputs, offers):
+    decider = Decider(replace(DECIDER.card, **offers), lambda _: np.array(outputs, np.float32)[:, None])
+    pre = decider.snapshot(stepped(pg_mw=steps[0]))
+    post = decider.snapshot(stepped(p=steps[1], pd_mw=steps[2]))
+    *figures, reason = (values.item() for values in astuple(decider.decide_many(pre[None], post[None])))
+    assert astuple(decider.decide(pre, post)) == (*figures, REASONS[reason])
 
 
 def test_a_network_that_gives_nan_is_doubt():

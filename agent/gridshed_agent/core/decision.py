@@ -1,8 +1,10 @@
 """From two snapshots to a decision: plausibility, trigger, guard, gate, then the rule.
 
-The daemon, `decide`, `replay` and the trainer's evaluation all come through `Decider.decide_many`.
+The daemon, `decide` and `replay` take one case at a time, and the trainer's evaluation takes thousands. For
+one case, array operations would cost twice what the model does, so each has a method. Tests hold them equal.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
@@ -49,6 +51,10 @@ class Decision:
     reason: Reason
 
 
+def _no_action(reason: Reason) -> Decision:
+    return Decision(0.0, 0.0, 0.0, 0.0, reason)
+
+
 @dataclass(frozen=True)
 class Decisions:
     """One entry a case. `reason` indexes REASONS."""
@@ -82,17 +88,25 @@ class Decider:
         return np.asarray((np.abs(post - pre) > self.trigger).any(axis=-1))
 
     def decide(self, pre: Floats, post: Floats) -> Decision:
-        one = self.decide_many(pre[None], post[None])
-        return Decision(
-            one.shed_mw.item(),
-            one.reserve_mw.item(),
-            one.alpha.item(),
-            one.alpha_shed.item(),
-            REASONS[one.reason.item()],
-        )
+        card = self.card
+        if not (self.plausible(pre) & self.plausible(post)).all():
+            missing = np.isnan(pre).any() or np.isnan(post).any()
+            return _no_action(Reason.MISSING_SIGNAL if missing else Reason.IMPLAUSIBLE_SIGNAL)
+        if not self.triggered(pre, post):
+            return _no_action(Reason.NO_EVENT)
+        outputs = [output.item() for output in self.network(features(pre, post)[None])]
+        alpha, alpha_shed, gate, novelty = outputs
+        # onnxruntime passes NaN through silently, so an output that is not a number counts as unfamiliar.
+        if novelty > card.novelty_max or not all(map(math.isfinite, outputs)):
+            return _no_action(Reason.UNFAMILIAR)
+        if gate < card.gate_min:
+            return _no_action(Reason.HARMLESS)
+        shed = shed_at(card.shed, alpha_shed, post[self.names.index(PD)]) if card.shed else 0
+        reserve = reserve_at(card.reserve, alpha, pre[self.names.index(PG)]) if card.reserve else 0
+        return Decision(float(shed), float(reserve), alpha, alpha_shed, Reason.ACT)
 
     def decide_many(self, pre: Floats, post: Floats) -> Decisions:
-        """One row of `pre` and of `post` a case."""
+        """`decide` for each row of `pre` and `post`."""
         card = self.card
         usable = np.asarray((self.plausible(pre) & self.plausible(post)).all(axis=1))
         missing = np.zeros_like(usable)
@@ -101,7 +115,6 @@ class Decider:
             pre, post = np.where(usable[:, None], pre, 0.0), np.where(usable[:, None], post, 0.0)
         outputs = np.array(self.network(features(pre, post)), dtype=np.float64)
         gate, novelty = outputs[2:]
-        # onnxruntime passes NaN through silently, so an output that is not a number counts as unfamiliar.
         familiar = (novelty <= card.novelty_max) & np.isfinite(outputs).all(axis=0)
         needed = gate >= card.gate_min
         applies = np.array((missing, ~usable, ~self.triggered(pre, post), ~familiar, ~needed, needed))
