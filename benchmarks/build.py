@@ -2,7 +2,7 @@
 
 python benchmarks/build.py configs/studies/paper118.yaml [--only sample|scaling|build] [--samples N]
 
-sample   CPU time of `generate` for each sample, on one core, beside one cold Ipopt solve
+sample   CPU time of `generate` for each sample that it solves, on one core, beside one cold Ipopt solve
 scaling  `generate` with a tenth of the samples and with all of them
 build    `build` on all cores
 """
@@ -24,8 +24,9 @@ import numpy as np
 import psutil
 import yaml
 
-from gridshed_trainer.data.events import Simulator
+from gridshed_trainer.data.events import SampleError, Simulator
 from gridshed_trainer.data.generate import generate
+from gridshed_trainer.data.samples import catalogue
 from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.parallel import Workers
 from gridshed_trainer.study.study import load_study
@@ -58,7 +59,8 @@ def whole_sample(path: Path, out: Path) -> None:
     def generated(samples: int) -> tuple[float, list]:
         started = time.process_time()
         dataset = generate(replace(study, settings=replace(study.settings, samples=samples)), out, Workers(1))
-        return (time.process_time() - started) / len(dataset), dataset.scenarios
+        seconds = time.process_time() - started
+        return seconds / catalogue(dataset, 0).acts.sum(), dataset.scenarios
 
     generated(1)  # loads the compiled kernels, and builds Ipopt's model
     each, scenarios = generated(_SAMPLES_AN_OUTAGE)
@@ -66,7 +68,10 @@ def whole_sample(path: Path, out: Path) -> None:
     for scenario in scenarios:
         simulator = Simulator(study, scenario.contingency)
         for sample in range(_COLD_SOLVES_AN_OUTAGE + 1):
-            states = simulator.states(stream(1, scenario, sample))
+            try:
+                states = simulator.states(stream(1, scenario, sample))
+            except SampleError:
+                continue
             started = time.process_time()
             if simulator.solver.solve_ipopt(*states).status != "secure" and sample:
                 cold.append(time.process_time() - started)
