@@ -44,12 +44,12 @@ def shed_bound(offer: ShedOffer[Value], pd_mw: Floats) -> Floats:
     return np.maximum(offer.share * pd_mw, 0.0)
 
 
-def reserve_at(offer: ReserveOffer[Value], alpha: Floats, pg_mw: Floats) -> Floats:
+def reserve_at(offer: ReserveOffer[Value], alpha: Floats | float, pg_mw: Floats) -> Floats:
     """r = clip(α / 2a₁), with `pg_mw` the output before the event."""
     down, up = reserve_bounds(offer, pg_mw)
     return np.minimum(np.maximum(alpha / (2 * offer.a1), down), up)
 
 
-def shed_at(offer: ShedOffer[Value], alpha_shed: Floats, pd_mw: Floats) -> Floats:
+def shed_at(offer: ShedOffer[Value], alpha_shed: Floats | float, pd_mw: Floats) -> Floats:
     """s = clip((α_shed − b₂) / 2a₂), with `pd_mw` the present load."""
     return np.minimum(np.maximum((alpha_shed - offer.b2) / (2 * offer.a2), 0.0), shed_bound(offer, pd_mw))

@@ -33,24 +33,38 @@ class Terms(NamedTuple):
     flow: Floats  # by branch end
 
 
+class Work(NamedTuple):
+    """The arrays of a KktSystem, for kernels that assemble and expand a step themselves."""
+
+    blocks: Floats  # one for each bus, then for each branch
+    slots: Indices  # where each entry of a block goes in `values`
+    values: Floats  # of the matrix
+    rotation: Floats  # [bus, pair, cosine or sine]
+    yielding: Floats  # [row, bus]: how far an eliminated variable moves for a unit of price
+
+
 class KktSystem:
     def __init__(self, y: Admittances) -> None:
         pattern, buses, branches = block_pattern(y, 4, upper=True), len(y.shunt), len(y.near) // 2
         forward, backward = pattern.slots[buses : buses + branches], pattern.slots[buses + branches :]
-        self._slots = np.concatenate([pattern.slots[:buses], np.maximum(forward, backward.swapaxes(1, 2))])
-        self._blocks = np.zeros((buses + branches, 4, 4))
-        self._rotation, self._yielding = np.zeros((buses, 2, 2)), np.zeros((5, buses))
         identity = np.zeros(len(pattern.indices))
         identity[pattern.indptr[1:] - 1] = 1.0
         self._matrix = csc_matrix((identity, pattern.indices, pattern.indptr))
         self._ldl = qdldl.Solver(self._matrix, upper=True)
+        self.work = Work(
+            np.zeros((buses + branches, 4, 4)),
+            np.concatenate([pattern.slots[:buses], np.maximum(forward, backward.swapaxes(1, 2))]),
+            self._matrix.data,
+            np.zeros((buses, 2, 2)),
+            np.zeros((5, buses)),
+        )
 
     def factor(self, program: Program, point: Point, at: Residuals, weight: Terms, damping: float) -> None:
         """`damping` is added to the curvature of every variable but θ, which follows from the others."""
-        _assemble(
-            program, point, at, weight, damping,
-            self._blocks, self._rotation, self._yielding, self._slots, self._matrix.data,
-        )  # fmt: skip
+        assemble(program, point, at, weight, damping, self.work)
+        self.factor_assembled()
+
+    def factor_assembled(self) -> None:
         self._ldl.update(self._matrix, upper=True)
 
     def is_convex(self) -> bool:
@@ -58,25 +72,20 @@ class KktSystem:
         pivots = self._ldl.factors()[1]
         return bool(2 * np.count_nonzero(pivots > 0) == len(pivots))
 
+    def solve(self, side: Floats) -> Floats:
+        solved: Floats = self._ldl.solve(side)
+        return solved
+
     def step(self, program: Program, at: Residuals, shift: Terms) -> tuple[Floats, Floats, Floats]:
         """Δx, Δprice and Δexcess with the last factors."""
-        side = _right_side(program, at, shift, self._rotation, self._yielding)
-        return _expand(program, at, shift, self._rotation, self._yielding, self._ldl.solve(side))
+        return expand(program, at, shift, self.work, self.solve(right_side(program, at, shift, self.work)))
 
 
 @kernel
-def _assemble(
-    program: Program,
-    point: Point,
-    at: Residuals,
-    weight: Terms,
-    damping: float,
-    blocks: Floats,
-    rotation: Floats,
-    yielding: Floats,
-    slots: Indices,
-    values: Floats,
+def assemble(
+    program: Program, point: Point, at: Residuals, weight: Terms, damping: float, work: Work
 ) -> None:
+    blocks, slots, values, rotation, yielding = work
     network_blocks(program, point, at, weight.flow, blocks)
     buses = len(program.live)
     for bus in range(buses):
@@ -132,7 +141,8 @@ def _turn(first: float, second: float, cosine: float, sine: float) -> tuple[floa
 
 
 @kernel
-def _right_side(program: Program, at: Residuals, shift: Terms, rotation: Floats, yielding: Floats) -> Floats:
+def right_side(program: Program, at: Residuals, shift: Terms, work: Work) -> Floats:
+    rotation, yielding = work.rotation, work.yielding
     y, pull = program.y, np.empty(yielding.shape)
     for row in range(5):
         for bus in range(len(program.live)):
@@ -158,9 +168,10 @@ def _right_side(program: Program, at: Residuals, shift: Terms, rotation: Floats,
 
 
 @kernel
-def _expand(
-    program: Program, at: Residuals, shift: Terms, rotation: Floats, yielding: Floats, solved: Floats
+def expand(
+    program: Program, at: Residuals, shift: Terms, work: Work, solved: Floats
 ) -> tuple[Floats, Floats, Floats]:
+    rotation, yielding = work.rotation, work.yielding
     y, x, price = program.y, np.empty(yielding.shape), np.empty(at.balance.shape)
     for bus in range(len(program.live)):
         for k in range(2):

@@ -1,36 +1,90 @@
 """The active-set Newton method: a few steps from the solution of a neighbouring sample."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gridshed_agent.core.signals import Floats
 from gridshed_trainer.grid.compiled import kernel
-from gridshed_trainer.ols.kkt import BOUND_WEIGHT, FLOW_WEIGHT, KktSystem, Terms
+from gridshed_trainer.ols.kkt import (
+    BOUND_WEIGHT,
+    FLOW_WEIGHT,
+    KktSystem,
+    Terms,
+    Work,
+    assemble,
+    expand,
+    right_side,
+)
 from gridshed_trainer.ols.lagrangian import Residuals, kkt_error, residuals
 from gridshed_trainer.ols.program import RESERVE, SHED, Point, Program
 from gridshed_trainer.ols.regulation import Regulation, move_units, piece_bounds
 
 _TOLERANCE = 1e-8
-_STEPS = 25
+_STEPS = 24
 _REUSE_BELOW = 1e-3  # with the same active set and an error this small, the last factors do as well as new
 _LARGEST_STEP, _LARGEST_PRICE = 1.0, 1e5  # past these, the active set is hopelessly wrong
 _STIFFNESS = 1e4  # stands in for the curvature of V and q, which have none, when a price meets a distance
 
 
+class _Step(NamedTuple):
+    """The linear system that is to be solved next."""
+
+    at: Residuals
+    side: Floats
+    error: float  # of the KKT conditions at the present point; NaN if the method has failed
+    assembled: bool  # a new matrix waits to be factorised
+
+
 def solve_newton(system: KktSystem, program: Program, units: Regulation, start: Point) -> Point | None:
     """A local minimum that passes the KKT check, or None. Leaves `units` on their last pieces."""
     point = start.copy()
-    weight, shift = (Terms(np.zeros_like(point.x), np.zeros_like(point.flow_price)) for _ in range(2))
-    last_error = np.inf
-    for step in range(_STEPS):
-        at, error, changes = _choose_active(program, units, point, weight, shift, step > 0)
-        if step and error < _TOLERANCE:
-            return point if system.is_convex() else None
-        if changes or not error < min(_REUSE_BELOW, last_error / 10):
-            system.factor(program, point, at, weight, 0.0)
-        last_error = error
-        if not _advance(point, weight, shift, *system.step(program, at, shift)):
-            return None
-    return None
+    weight, shift = (Terms(np.zeros(point.x.shape), np.zeros(len(point.flow_price))) for _ in range(2))
+    state = (program, units, point, weight, shift, system.work)
+    step = _prepare(*state, np.inf, False)
+    for _ in range(_STEPS):
+        if step.assembled:
+            system.factor_assembled()
+        step = _follow(*state, step, system.solve(step.side))
+        if not step.error >= _TOLERANCE:
+            break
+    return point if step.error < _TOLERANCE and system.is_convex() else None
+
+
+@kernel
+def _follow(
+    program: Program,
+    units: Regulation,
+    point: Point,
+    weight: Terms,
+    shift: Terms,
+    work: Work,
+    step: _Step,
+    solved: Floats,
+) -> _Step:
+    """All between two linear solves, in one call: on a small grid a call costs as much as a solve."""
+    if not _advance(point, weight, shift, *expand(program, step.at, shift, work, solved)):
+        return _Step(step.at, step.side, np.nan, False)
+    return _prepare(program, units, point, weight, shift, work, step.error, True)
+
+
+@kernel
+def _prepare(
+    program: Program,
+    units: Regulation,
+    point: Point,
+    weight: Terms,
+    shift: Terms,
+    work: Work,
+    last_error: float,
+    stepped: bool,
+) -> _Step:
+    at, error, changes = _choose_active(program, units, point, weight, shift, stepped)
+    done = stepped and error < _TOLERANCE
+    stale = not done and (changes > 0 or not error < min(_REUSE_BELOW, last_error / 10))
+    if stale:
+        assemble(program, point, at, weight, 0.0, work)
+    return _Step(at, right_side(program, at, shift, work), error, stale)
 
 
 @kernel

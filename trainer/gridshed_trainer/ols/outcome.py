@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from gridshed_agent.core.signals import Floats
+from gridshed_trainer.grid.compiled import kernel
 from gridshed_trainer.grid.injection import powers
 from gridshed_trainer.grid.state import State
 from gridshed_trainer.ols.lagrangian import kkt_error, residuals
@@ -12,6 +14,14 @@ from gridshed_trainer.ols.security import flow_mva
 _BROKEN = 1e-6  # per unit, past a limit or out of balance
 # An interior point with slack·multiplier = 1e-8 can leave both at 1e-4.
 _BARRIER_TOLERANCE = 2e-4
+# Of several that apply, the last is given.
+_VOLTAGE, _FLOW, _BALANCE = 1, 2, 3
+_CAUSES = (
+    "",
+    "reserves and sheddable load cannot bring a voltage within its limits",
+    "reserves and sheddable load cannot relieve an overloaded branch",
+    "reserves and sheddable load cannot balance an island",
+)
 
 
 def is_optimal(program: Program, point: Point) -> bool:
@@ -23,35 +33,46 @@ def is_optimal(program: Program, point: Point) -> bool:
 
 def broken_limit(program: Program, point: Point) -> str:
     """The cause of infeasibility, if a limit had to give way."""
-    x = point.x
-    outside = np.maximum(program.lower - x, x - program.upper).max(axis=1) > _BROKEN
-    if outside[RESERVE]:
-        return "reserves and sheddable load cannot balance an island"
-    flow = np.abs(powers(program.y, x[VA], x[VM])[1])
-    if ((program.rate > 0) & (flow > program.rate + _BROKEN)).any():
-        return "reserves and sheddable load cannot relieve an overloaded branch"
-    if outside.any():
-        return "reserves and sheddable load cannot bring a voltage within its limits"
-    return ""
+    return _CAUSES[_inspect(program, point)[0]]
 
 
 def solution(program: Program, point: Point, post: State, base_mva: float, method: Method) -> Solution:
-    if cause := broken_limit(program, point):
-        return infeasible(post, cause, method)
-    x = np.minimum(np.maximum(point.x, program.lower), program.upper)
-    flow = np.abs(powers(program.y, point.x[VA], point.x[VM])[1])
+    cause, x, cost, flow = _inspect(program, point)
+    if cause:
+        return infeasible(post, _CAUSES[cause], method)
     alpha, beta = point.price * (PRICE_UNIT * program.live)
     return Solution(
         status="optimal",
-        cost_per_hour=float(((program.curvature * x / 2 + program.slope) * x).sum()) * PRICE_UNIT * base_mva,
+        cost_per_hour=cost * PRICE_UNIT * base_mva,
         reserve_mw=x[RESERVE] * base_mva,
         shed_mw=x[SHED] * base_mva,
         alpha=alpha,
         alpha_shed=alpha + program.mvar_per_mw * beta,
         vm_pu=x[VM] * post.energised,
-        flow_mva=np.maximum(flow[: len(post.from_mva)], flow[len(post.from_mva) :]) * base_mva,
+        flow_mva=flow * base_mva,
         method=method,
     )
+
+
+@kernel
+def _inspect(program: Program, point: Point) -> tuple[int, Floats, float, Floats]:
+    """An index into _CAUSES; x within its bounds, and its cost; the larger flow of each branch."""
+    x, cause, cost = point.x.copy(), 0, 0.0
+    for row in range(5):
+        for bus in range(x.shape[1]):
+            value = min(max(x[row, bus], program.lower[row, bus]), program.upper[row, bus])
+            if abs(value - x[row, bus]) > _BROKEN:
+                cause = max(cause, _BALANCE if row == RESERVE else _VOLTAGE)
+            x[row, bus] = value
+            cost += (program.curvature[row, bus] * value / 2 + program.slope[row, bus]) * value
+    at_end = powers(program.y, point.x[VA], point.x[VM])[1]
+    flow = np.zeros(len(at_end) // 2)
+    for end in range(len(at_end)):
+        size, branch = np.sqrt(at_end[end].real ** 2 + at_end[end].imag ** 2), end % len(flow)
+        flow[branch] = max(flow[branch], size)
+        if 0 < program.rate[end] < size - _BROKEN:
+            cause = max(cause, _FLOW)
+    return cause, x, cost, flow
 
 
 def secure(post: State) -> Solution:
