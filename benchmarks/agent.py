@@ -7,14 +7,13 @@ import argparse
 import gc
 import os
 import platform
-import signal
 import tempfile
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
-from agent_rig import BARE_TOPIC, Rig, acting_case, bare_publisher, process_figures
+from agent_rig import BARE_TOPIC, Rig, acting_case, allocated, bare_publisher, process_figures
 
 from gridshed_agent.core.decision import Decider
 from gridshed_agent.core.signals import Floats
@@ -30,6 +29,7 @@ QUICK = {"settle_s": 0.02, "window_s": 0.04, "guard_s": 0.1, "confirm_s": 0.01, 
 QUICK |= {"pre_s": 0.08, "pre_gap_s": 0.03, "action_s": 0.05, "own_action_s": 0.05}
 # A source takes at most 1,000 messages a second, so several listen to the same topic.
 SOURCES, FLOOD_HZ = 4, 700
+REST_S = 6
 
 
 def decision_time(decider: Decider, pre: Floats, post: Floats) -> Iterator[Row]:
@@ -77,35 +77,29 @@ def latency(rig: Rig, events: int) -> Iterator[Row]:
 
 
 def growth(rig: Rig, frames: int) -> Iterator[Row]:
-    """Events go on throughout. A warm-up with stalls first fills the bounded buffers, as a busy host would.
+    """A flood with events throughout, and after each quarter a rest in which the bounded buffers drain."""
+    with rig.agent(SOURCES, probed=True) as (agent, _):
 
-    A leak shows as a rise from each quarter to the next.
-    """
-    with rig.agent(SOURCES) as (agent, _):
-
-        def run_until(count: float) -> tuple[float, float]:
+        def run_until(count: float) -> tuple[float, int, float, float]:
+            rig.rate_hz = FLOOD_HZ
             while (handled := _frames_handled(agent)) < count:
                 before = agent.metric("gridshed_frames_dropped_total")
                 rig.trip()
                 overrun = agent.metric("gridshed_frames_dropped_total") > before
                 rig.rate_hz = min(rig.rate_hz * (0.8 if overrun else 1.1), FLOOD_HZ)
-            return handled, process_figures(agent)[0]
+            rig.rate_hz = 60
+            time.sleep(REST_S)
+            rig.trip()  # the agent holds on to its last recording, which is now a short one
+            time.sleep(REST_S)
+            return handled, *allocated(agent), process_figures(agent)[0]
 
-        rig.rate_hz = FLOOD_HZ
-        for _ in range(6):
-            rig.trip()
-            agent.process.send_signal(signal.SIGSTOP)
-            time.sleep(0.9)
-            agent.process.send_signal(signal.SIGCONT)
-        first, before_mib = run_until(_frames_handled(agent) + frames // 10)
-        counts, resident_mib = zip(*(run_until(first + frames * k // 4) for k in range(1, 5)), strict=True)
-        rig.rate_hz = 60
-    quarters = ", ".join(f"{change:+.1f}" for change in np.diff((before_mib, *resident_mib)))
-    yield (
-        f"growth over {counts[-1] - first:,.0f} frames, by quarter",
-        f"{quarters} MiB from {before_mib:.0f}",
-        "none",
-    )
+        start = run_until(frames // 10)
+        rests = [start, *(run_until(start[0] + frames * k // 4) for k in range(1, 5))]
+    counts, blocks, malloc_mib, resident_mib = zip(*rests, strict=True)
+    yield "frames since the warm-up", "; ".join(f"{count - start[0]:,.0f}" for count in counts), ""
+    yield "Python's blocks in use", "; ".join(f"{count:,}" for count in blocks), "no growth"
+    yield "malloc's MiB in use", "; ".join(f"{size:.2f}" for size in malloc_mib), "no growth"
+    yield "resident MiB", "; ".join(f"{size:.1f}" for size in resident_mib), ""
 
 
 def _frames_handled(agent: AgentProcess) -> float:

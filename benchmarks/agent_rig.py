@@ -3,6 +3,8 @@
 import json
 import math
 import os
+import re
+import signal
 import socket
 import subprocess
 import sys
@@ -24,10 +26,11 @@ from gridshed_trainer.data.meters import Meters
 from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.grid.state import CollapseError
 from gridshed_trainer.study.study import load_study
-from tests.support.agent_process import AgentProcess, write_config
+from tests.support.agent_process import AGENT, AgentProcess, write_config
 from tests.support.waiting import TIMEOUT_S, wait_for
 
 BARE_TOPIC = "bare"
+_PROBED = [sys.executable, str(Path(__file__).with_name("agent_probe.py"))]
 # Each message is as long as a setpoint, and says when `publish` was called.
 _BARE_PAHO = """
 import socket, sys, time
@@ -101,13 +104,16 @@ class Rig:
             self.frames += 1
 
     @contextmanager
-    def agent(self, sources: int = 1, **keys: object) -> Iterator[tuple[AgentProcess, float]]:
+    def agent(
+        self, sources: int = 1, probed: bool = False, **keys: object
+    ) -> Iterator[tuple[AgentProcess, float]]:
         """A fresh agent that has reported ready, and the seconds that this took."""
         folder = self._folder / str(time.monotonic_ns())
         folder.mkdir()
         feeds = [{"type": "mqtt", "topic": f"{self._prefix}/measurements"} for _ in range(sources)]
         config = write_config(folder, self._model, self.port, feeds, mode="advisory", commands=True, **keys)
-        agent, self.level = AgentProcess(config, {"NOTIFY_SOCKET": str(folder / "notify")}), self.pre
+        agent = AgentProcess(config, {"NOTIFY_SOCKET": str(folder / "notify")}, _PROBED if probed else AGENT)
+        self.level = self.pre
         with ExitStack() as stack:
             manager = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
             manager.bind(str(folder / "notify"))
@@ -160,6 +166,18 @@ def process_figures(agent: AgentProcess) -> tuple[float, float, float]:
     ticks = sum(map(int, (folder / "stat").read_text().rpartition(")")[2].split()[11:13]))
     now_mib, peak_mib = (int(status[key].split()[0]) / 1024 for key in ("VmRSS", "VmHWM"))
     return now_mib, peak_mib, ticks / os.sysconf("SC_CLK_TCK")
+
+
+def allocated(agent: AgentProcess) -> tuple[int, float]:
+    """Python's blocks in use, and malloc's MiB in use, of a probed agent."""
+
+    def logged() -> list[tuple[str, str]]:
+        return re.findall(r"^heap (\d+) (\d+)\n", agent.log, re.MULTILINE)
+
+    count = len(logged())
+    agent.process.send_signal(signal.SIGUSR1)
+    blocks, size = wait_for(lambda: logged()[count:], "the agent's heap")[0]
+    return int(blocks), int(size) / 2**20
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """A real MQTT broker in a process of its own, on loopback."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -44,7 +45,8 @@ class Broker:
             command = [MOSQUITTO, "-c", self._config]
         with self._log.open("a") as log:
             self._process = subprocess.Popen(command, stdout=log, stderr=log)
-        wait_for(lambda: self._process.poll() is not None or is_listening(self.port), self.kind)
+        ports = [self.port, *map(int, re.findall(r"listener (\d+)", self._access))]
+        wait_for(lambda: self._process.poll() is not None or all(map(is_listening, ports)), self.kind)
         assert self._process.poll() is None, f"{self.kind} did not start"
 
     def stop(self):
