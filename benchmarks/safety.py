@@ -92,12 +92,12 @@ def main() -> None:
     evaluation = Evaluation(arguments.samples, arguments.pairs, arguments.hours, 10, arguments.seed)
     study = replace(study, settings=replace(study.settings, evaluation=evaluation))
     reference = replace(study, settings=replace(study.settings, noise=REFERENCE_NOISE))
+    models = read_models(arguments.models)
     loop = score_outages(
-        reference, plan_scenarios(study), partial(through_agents, reference, arguments.models)
+        reference, plan_scenarios(study), models, partial(through_agents, reference, arguments.models)
     )
     print(*describe_closed_loop(loop), sep="\n", flush=True)
 
-    models = read_models(arguments.models)
     quiet = quiet_hours(Fleet(study, models, arguments.models), buses_by_shed(list(models), loop), Workers())
     print(f"\nwithout an event: {quiet}")
     if arguments.json:

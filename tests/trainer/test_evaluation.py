@@ -1,5 +1,7 @@
 """The baselines, the scores and the gate."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -113,8 +115,15 @@ def test_the_gate_misses_what_is_beyond_its_threshold_or_unmeasured(relieved, sh
 
 def test_an_outage_that_mostly_collapses_is_not_covered(study):
     relieved = [trial(1.3, 0.99, 12, 10)]
-    assert outage_scores(study.case, relieved, 1)["uncovered"] is None
-    assert "collapses" in outage_scores(study.case, relieved, 50)["uncovered"]
+    assert outage_scores(study.case, relieved, 1, [])["uncovered"] is None
+    assert "collapses" in outage_scores(study.case, relieved, 50, [])["uncovered"]
+
+
+@pytest.mark.parametrize(("modelled", "cause"), [([1, 2], "have no model"), ([5], "local data")])
+def test_a_missing_model_is_not_blamed_on_local_data(study, modelled, cause):
+    best_mw = 10.0 * (study.case.buses.number == 5)
+    failed = replace(trial(1.3, 1.2, 0, 10), shed_by_bus={"agents": 0 * best_mw, "optimum": best_mw})
+    assert cause in outage_scores(study.case, [failed], 1, modelled)["uncovered"]
 
 
 def test_no_shed_where_reserves_suffice_is_the_optimum():

@@ -1,7 +1,7 @@
 """The closed-loop evaluation: which outages are tried, and their scores by group."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import asdict
 from itertools import islice
 from typing import Any
@@ -34,11 +34,14 @@ def closed_loop(fleet: Fleet, trained: Sequence[Scenario], workers: Workers) -> 
                 bar.update()
         return [trial for task in tasks for trial in done[task]]
 
-    return score_outages(fleet.study, trained, run)
+    return score_outages(fleet.study, trained, fleet.buses, run)
 
 
 def score_outages(
-    study: Study, trained: Sequence[Scenario], run: Callable[[Sequence[TrialTask]], list[Trial]]
+    study: Study,
+    trained: Sequence[Scenario],
+    modelled: Collection[int],
+    run: Callable[[Sequence[TrialTask]], list[Trial]],
 ) -> dict[str, Any]:
     """Every outage that the study names gets the same number of samples, and a sampled pair gets one."""
     settings = study.settings.evaluation
@@ -75,7 +78,7 @@ def score_outages(
                 "name": str(c),
                 **asdict(c),
                 "group": group[c],
-                **outage_scores(study.case, by_outage[c], drawn[c]),
+                **outage_scores(study.case, by_outage[c], drawn[c], modelled),
             }
             for c in named
         ],

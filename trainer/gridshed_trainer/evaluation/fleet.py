@@ -34,6 +34,7 @@ class Fleet:
     def __init__(self, study: Study, models: Mapping[int, bytes], folder: Path) -> None:
         self.study, self.meters = study, Meters(study.case)
         self._models, self._folder = models, folder
+        self.buses = tuple(models)
 
     def __reduce__(self) -> tuple[type["Fleet"], tuple[object, ...]]:
         return Fleet, (self.study, self._models, self._folder)

@@ -1,6 +1,6 @@
 """From trials to the figures of the report. A figure with no case to rest on is None."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from gridshed_trainer.grid.case import Case
 NEEDLESS_MW = 0.5
 # An outage is covered if the agents relieve this share of its overloading samples.
 _COVERED_PCT = 90.0
+_ABSENT_SHARE = 0.05  # of the optimal shed: with more at buses that have no model, they are the cause
 _SMALLEST_SHED_MW = 0.05
 _NOTHING = 1e-3
 _COLLAPSES = "the grid collapses before any agent can act"
@@ -64,8 +65,10 @@ def group_scores(trials: Sequence[Trial], drawn: int, strategies: Sequence[str])
     }
 
 
-def outage_scores(case: Case, trials: Sequence[Trial], drawn: int) -> dict[str, Any]:
-    """For the trials of one outage."""
+def outage_scores(
+    case: Case, trials: Sequence[Trial], drawn: int, modelled: Collection[int]
+) -> dict[str, Any]:
+    """For the trials of one outage. `modelled` are the buses that have an agent."""
     scores: dict[str, Any] = {"samples": len(trials), "collapsed": drawn - len(trials)}
     if not trials:
         return scores | {"uncovered": _COLLAPSES}
@@ -79,17 +82,19 @@ def outage_scores(case: Case, trials: Sequence[Trial], drawn: int) -> dict[str, 
         for bus, ours, best in zip(case.buses.number, *sheds, strict=True)
         if max(ours, best) >= _SMALLEST_SHED_MW
     ]
+    absent_mw = sheds[1, ~np.isin(case.buses.number, list(modelled))].sum()
+    too_few = bool(absent_mw > _ABSENT_SHARE * sheds[1].sum() + _NOTHING)
     return scores | {
         "overloading": len(stressed),
         "harmless": sum(trial.harmless for trial in trials),
         "lost_load_mw": float(np.mean([trial.lost_load_mw for trial in trials])),
         "relieved_pct": agents["relieved_pct"],
         "needless_shed_pct": agents["needless_shed_pct"],
-        "uncovered": _why_uncovered(stressed, drawn - len(trials)),
+        "uncovered": _why_uncovered(stressed, drawn - len(trials), too_few),
     }
 
 
-def _why_uncovered(stressed: Sequence[Trial], collapsed: int) -> str | None:
+def _why_uncovered(stressed: Sequence[Trial], collapsed: int, too_few_agents: bool) -> str | None:
     failed = [trial for trial in stressed if not trial.results[AGENTS].secure]
     if 100 * (len(failed) + collapsed) <= (100 - _COVERED_PCT) * (len(stressed) + collapsed):
         return None
@@ -97,6 +102,8 @@ def _why_uncovered(stressed: Sequence[Trial], collapsed: int) -> str | None:
         return _COLLAPSES
     if 2 * sum(not trial.results[OPTIMUM].solved for trial in failed) >= len(failed):
         return "reserves and sheddable load cannot relieve it, even with central control"
+    if too_few_agents:
+        return "buses that have no model would have to shed"
     if 2 * sum(trial.results[AGENTS].cost_per_hour == 0 for trial in failed) >= len(failed):
         return "from local data, no agent tells it from a harmless outage"
     return "local data does not give the size of the overload closely enough"
