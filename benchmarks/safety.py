@@ -7,7 +7,7 @@ import argparse
 import json
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -59,8 +59,10 @@ def decide(study: Study, folder: Path, pre: Floats, post: Floats, site: Site) ->
     return np.array([(a["reserve_mw"], a["shed_mw"], Reason(a["reason"]).is_doubt) for a in answers]).T
 
 
-def through_agents(study: Study, folder: Path, tasks: Sequence[TrialTask]) -> list[Trial]:
-    meters, buses = Meters(study.case), read_models(folder)
+def through_agents(
+    study: Study, folder: Path, buses: Collection[int], tasks: Sequence[TrialTask]
+) -> list[Trial]:
+    meters = Meters(study.case)
     sites = [site for site in meters.sites if site.number in buses]
     samples = [sample for task in tasks for sample in draw_samples(study, task)]
     pre = np.array([meters.read(sample.pre) for sample in samples])
@@ -94,7 +96,7 @@ def main() -> None:
     reference = replace(study, settings=replace(study.settings, noise=REFERENCE_NOISE))
     models = read_models(arguments.models)
     loop = score_outages(
-        reference, plan_scenarios(study), models, partial(through_agents, reference, arguments.models)
+        reference, plan_scenarios(study), models, partial(through_agents, reference, arguments.models, models)
     )
     print(*describe_closed_loop(loop), sep="\n", flush=True)
 

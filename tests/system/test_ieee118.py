@@ -8,7 +8,6 @@ import pytest
 from gridshed_agent.core.card import Release
 from gridshed_agent.model import load_model
 from gridshed_trainer.data.fingerprint import fingerprint
-from gridshed_trainer.data.meters import Meters
 from gridshed_trainer.evaluation.fleet import Fleet
 from gridshed_trainer.evaluation.scores import strategy_scores
 from gridshed_trainer.evaluation.trials import TrialTask, run_trials
@@ -17,7 +16,7 @@ from gridshed_trainer.models import read_models
 from gridshed_trainer.study.study import load_study
 from tests.support.agent_process import AgentProcess, write_config
 from tests.support.modbus_server import ModbusServer, float_words
-from tests.support.snapshots import snapshots
+from tests.support.snapshots import outage, snapshots
 from tests.support.studies import ROOT
 
 MODELS = ROOT / "models/ieee118"
@@ -26,6 +25,11 @@ MODELS = ROOT / "models/ieee118"
 @pytest.fixture(scope="module")
 def study():
     return load_study(ROOT / "configs/studies/ieee118.yaml")
+
+
+@pytest.fixture(scope="module")
+def fleet(study):
+    return Fleet(study, read_models(MODELS), MODELS)
 
 
 def test_they_come_from_the_shipped_study_and_are_cleared(study):
@@ -37,24 +41,22 @@ def test_they_come_from_the_shipped_study_and_are_cleared(study):
     assert {card.release for card in cards} == {Release.CLEARED}
 
 
-def test_together_they_relieve_overloads_and_leave_harmless_outages_alone(study):
+def test_together_they_relieve_overloads_and_leave_harmless_outages_alone(fleet):
     rows = ((107,), (104,), (8,), (38, 127), (33,), (126,), (1,), (20,), (60,), (150,))
     task = TrialTask(tuple((Contingency(branches), 10_000, 10_010) for branches in rows))
-    scores = strategy_scores(run_trials(Fleet(study, read_models(MODELS), MODELS), task), "agents")
+    scores = strategy_scores(run_trials(fleet, task), "agents")
     assert scores["relieved_pct"] >= 90
     assert scores["shed_ratio"] <= 1.25
     assert scores["needless_shed_pct"] == 0
 
 
 @pytest.mark.parametrize("branches", [(107,), (104,), (8,), (38, 127), (51, 102), (38, 51, 107)])
-def test_the_shed_falls_on_the_buses_that_the_optimum_names(study, branches):
-    meters, flow, pre = Meters(study.case), study.power_flow(Contingency(branches)), study.nominal
-    post = flow.solve(pre.pd_mw, pre.qd_mvar, start=pre)
-    before, after = meters.read(pre), meters.read(post)
+def test_the_shed_falls_on_the_buses_that_the_optimum_names(study, fleet, branches):
+    flow, pre, post = outage(study, *branches)
+    before, after = fleet.meters.read(pre), fleet.meters.read(post)
     best_mw = study.solver(flow.network).solve(pre, post).shed_mw
     shed_mw = np.zeros_like(best_mw)
-    for site in meters.sites:
-        decider = load_model(MODELS / f"bus_{site.number}.onnx").decider
+    for site, decider in fleet.agents:
         shed_mw[site.index] = decider.decide(before[site.span], after[site.span]).shed_mw
     assert shed_mw.sum() == pytest.approx(best_mw.sum(), rel=0.05)
     assert np.minimum(shed_mw, best_mw).sum() >= 0.8 * best_mw.sum()

@@ -15,17 +15,13 @@ from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.grid.powerflow import carry_out
 from gridshed_trainer.ols.security import is_secure
 from gridshed_trainer.study.settings import Gate
+from tests.support.snapshots import outage
 from tests.support.studies import small_study
 
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
     return small_study(tmp_path_factory.mktemp("study"))
-
-
-def outage(study, *branches):
-    flow, pre = study.power_flow(Contingency(branches)), study.nominal
-    return flow, pre, flow.solve(pre.pd_mw, pre.qd_mvar, start=pre)
 
 
 def test_the_uniform_shed_is_the_smallest_secure_one(study):

@@ -27,6 +27,17 @@ _LARGEST_STEP, _LARGEST_PRICE = 1.0, 1e5  # past these, the active set is hopele
 _STIFFNESS = 1e4  # stands in for the curvature of V and q, which have none, when a price meets a distance
 
 
+class _Solve(NamedTuple):
+    """The arrays of one solve. All but the program's change in place from step to step."""
+
+    program: Program
+    units: Regulation
+    point: Point
+    weight: Terms
+    shift: Terms
+    work: Work
+
+
 class _Step(NamedTuple):
     """The linear system that is to be solved next."""
 
@@ -40,45 +51,29 @@ def solve_newton(system: KktSystem, program: Program, units: Regulation, start: 
     """A local minimum that passes the KKT check, or None. Leaves `units` on their last pieces."""
     point = start.copy()
     weight, shift = (Terms(np.zeros(point.x.shape), np.zeros(len(point.flow_price))) for _ in range(2))
-    state = (program, units, point, weight, shift, system.work)
-    step = _prepare(*state, np.inf, False)
+    solve = _Solve(program, units, point, weight, shift, system.work)
+    step = _prepare(solve, np.inf, False)
     for _ in range(_STEPS):
         if step.assembled:
             system.factor_assembled()
-        step = _follow(*state, step, system.solve(step.side))
+        step = _follow(solve, step, system.solve(step.side))
         if not step.error >= _TOLERANCE:
             break
     return point if step.error < _TOLERANCE and system.is_convex() else None
 
 
 @kernel
-def _follow(
-    program: Program,
-    units: Regulation,
-    point: Point,
-    weight: Terms,
-    shift: Terms,
-    work: Work,
-    step: _Step,
-    solved: Floats,
-) -> _Step:
+def _follow(solve: _Solve, step: _Step, solved: Floats) -> _Step:
     """All between two linear solves, in one call: on a small grid a call costs as much as a solve."""
+    program, _, point, weight, shift, work = solve
     if not _advance(point, weight, shift, *expand(program, step.at, shift, work, solved)):
         return _Step(step.at, step.side, np.nan, False)
-    return _prepare(program, units, point, weight, shift, work, step.error, True)
+    return _prepare(solve, step.error, True)
 
 
 @kernel
-def _prepare(
-    program: Program,
-    units: Regulation,
-    point: Point,
-    weight: Terms,
-    shift: Terms,
-    work: Work,
-    last_error: float,
-    stepped: bool,
-) -> _Step:
+def _prepare(solve: _Solve, last_error: float, stepped: bool) -> _Step:
+    program, units, point, weight, shift, work = solve
     at, error, changes = _choose_active(program, units, point, weight, shift, stepped)
     done = stepped and error < _TOLERANCE
     stale = not done and (changes > 0 or not error < min(_REUSE_BELOW, last_error / 10))
