@@ -40,7 +40,7 @@ def open_study(path: Path, samples: int | None = None) -> "Study":
     from gridshed_trainer.study.study import load_study
 
     study = load_study(path)
-    listed_sites(study, Meters(study.case))  # a wrong bus is refused before any work is done
+    listed_sites(study, Meters(study.grid))  # a wrong bus is refused before any work is done
     for warning in study.case.warnings:
         say(f"warning: {warning}")
     return replace(study, settings=replace(study.settings, samples=samples)) if samples else study

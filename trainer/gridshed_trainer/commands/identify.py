@@ -27,7 +27,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from gridshed_trainer.identify.summary import describe_identifiability
 
     study, bus = open_study(arguments.study), arguments.bus
-    buses = {site.number for site in Meters(study.case).sites}
+    buses = {site.number for site in Meters(study.grid).sites}
     if bus is not None and bus not in buses:
         cause = "has neither load nor generation" if bus in study.case.buses.number else "is not in the case"
         raise InputError(f"--bus: bus {bus} {cause}", study.path)

@@ -17,7 +17,7 @@ _ALWAYS_AUDITED = 6
 def generate(study: Study, out: Path, workers: Workers) -> Dataset:
     folder, stored = dataset_folder(study, out), stored_datasets(out)
     if folder in stored:
-        dataset = Dataset(folder, Layout(study.case))
+        dataset = Dataset(folder, Layout(study.grid))
     else:
         dataset = Dataset.create(folder, study, plan_scenarios(study))
     for other in stored:

@@ -25,6 +25,9 @@ class Kind(StrEnum):
     LOAD_STEP = "load_step"
     RECLOSURE = "reclosure"  # the lost elements return
     ACTION = "action"  # the agents' response to the outage takes effect
+    RAMP = "ramp"
+    FREQUENCY_STEP = "frequency_step"  # from a loss outside the case
+    SWITCHING = "switching"  # of a shunt or a tap
 
 
 @dataclass(frozen=True)

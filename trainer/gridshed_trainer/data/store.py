@@ -48,7 +48,7 @@ class Dataset:
 
     @classmethod
     def create(cls, folder: Path, study: Study, scenarios: Sequence[Scenario]) -> "Dataset":
-        layout = Layout(study.case)
+        layout = Layout(study.grid)
         make_folder(folder)
         entries = [
             {"kind": s.kind, **asdict(s.contingency), "samples": s.samples, "sampled_pair": s.sampled_pair}
@@ -150,7 +150,7 @@ def open_dataset(study: Study, out: Path, any_size: bool = False) -> Dataset:
     if not fitting:
         cause = "its datasets are of another study or of other settings" if stored else "it holds no dataset"
         raise InputError(f"{cause}; run `generate` first", out)
-    dataset = Dataset(fitting[0], Layout(study.case))
+    dataset = Dataset(fitting[0], Layout(study.grid))
     if missing := dataset.missing_chunks():
         cause = f"{len(missing)} of {len(dataset.chunks)} chunks are missing or damaged"
         raise InputError(f"{cause}; run `generate` to finish the dataset", dataset.folder)

@@ -32,7 +32,7 @@ class Fleet:
     """It travels to a worker as the bytes of the models, which are opened there."""
 
     def __init__(self, study: Study, models: Mapping[int, bytes], folder: Path) -> None:
-        self.study, self.meters = study, Meters(study.case)
+        self.study, self.meters = study, Meters(study.grid)
         self._models, self._folder = models, folder
         self.buses = tuple(models)
 

@@ -20,7 +20,7 @@ def identify(
     study: Study, buses: Collection[int], most_listed: int = _MOST_LISTED, in_detail: bool = False
 ) -> dict[str, Any]:
     """At these buses, by number. `most_listed` cuts each bus's lists short, but never its counts."""
-    meters = Meters(study.case)
+    meters = Meters(study.grid)
     sites, before = [site for site in meters.sites if site.number in buses], meters.read(study.nominal)
     chosen, left_out = choose_outages(study, len(sites))
     outages, names = model_outages(study, chosen), tuple(map(str, chosen))

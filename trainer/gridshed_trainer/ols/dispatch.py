@@ -1,11 +1,9 @@
 """The operating point before any event: an AC optimal power flow, or the case file's own."""
 
 from itertools import pairwise
-from typing import NamedTuple
 
 import casadi
 import numpy as np
-from numpy.typing import ArrayLike
 
 from gridshed_agent.core.signals import Floats
 from gridshed_trainer.grid.case import Case, PiecewiseCost, PolynomialCost
@@ -15,17 +13,11 @@ from gridshed_trainer.ols.symbolic import QUIET, Expression, coefficients, incid
 
 _OPTIONS = QUIET | {"ipopt.tol": 1e-8, "ipopt.max_iter": 500, "ipopt.bound_relax_factor": 1e-10}
 
+_Bounds = tuple[Floats, Floats]  # lower and upper
+
 
 class DispatchError(Exception):
     """There is no optimal dispatch. The message is the cause."""
-
-
-class _Bounded(NamedTuple):
-    """Variables or constraints."""
-
-    value: Expression
-    lower: ArrayLike
-    upper: ArrayLike
 
 
 def case_dispatch(case: Case) -> Dispatch:
@@ -46,32 +38,100 @@ def case_dispatch(case: Case) -> Dispatch:
 
 def optimal_dispatch(case: Case, line_share: float = 0.95, voltage_margin_pu: float = 0.01) -> Dispatch:
     """The cheapest dispatch at nominal load, with that share of each rating and that voltage margin."""
-    units, base, buses = case.generators, case.base_mva, len(case.buses)
-    if units.cost is None:
-        raise DispatchError("the case has no generator costs")
-    network = Network(case, case_dispatch(case))
-    if not network.running.any():
-        raise DispatchError("the case has no generation in service that can serve a load")
-    on = np.flatnonzero(network.running)
-    va, vm = casadi.SX.sym("va", buses), casadi.SX.sym("vm", buses)
-    pg, qg = casadi.SX.sym("pg", len(on)), casadi.SX.sym("qg", len(on))
-    cost, epigraphs, segments = _cost([units.cost[unit] for unit in on], pg * base)
+    return Dispatcher(case, line_share, voltage_margin_pu).dispatch(case)
 
-    swing = np.where(network.energised, np.inf, 0.0)
-    swing[network.references] = 0.0
-    variables = [
-        _Bounded(va, -swing, swing),
-        _Bounded(vm, *_voltage_band(network, voltage_margin_pu)),
-        _Bounded(pg, units.pmin_mw[on] / base, units.pmax_mw[on] / base),
-        _Bounded(qg, units.qmin_mvar[on] / base, units.qmax_mvar[on] / base),
-        *epigraphs,
-    ]
-    x, cost_per_hour = _minimise(
-        cost, variables, _grid_limits(network, va, vm, pg, qg, line_share) + segments
-    )
-    pg_mw, vm_pu = np.zeros(len(units)), x[buses : 2 * buses]
-    pg_mw[on] = np.clip(x[2 * buses : 2 * buses + len(on)] * base, units.pmin_mw[on], units.pmax_mw[on])
-    return Dispatch(pg_mw, vm_pu[units.bus], vm_pu, x[:buses], cost_per_hour)
+
+class Dispatcher:
+    """The AC optimal power flow of one case, set up once for many loads, offers and elements out of service."""
+
+    def __init__(self, case: Case, line_share: float, voltage_margin_pu: float) -> None:
+        units, buses = case.generators, len(case.buses)
+        if units.cost is None:
+            raise DispatchError("the case has no generator costs")
+        self._network = network = Network(case, case_dispatch(case))
+        if not network.running.any():
+            raise DispatchError("the case has no generation in service that can serve a load")
+        self._line_share, self._voltage_margin_pu = line_share, voltage_margin_pu
+        self._on = on = np.flatnonzero(network.running)
+        self._live = np.flatnonzero(network.energised)
+        branches, y = case.branches, network.admittances
+        self._rated = np.flatnonzero(np.tile(branches.rate_mva * network.in_service, 2) > 0)
+        bounded = np.isfinite(branches.angle_min_deg) | np.isfinite(branches.angle_max_deg)
+        self._angled = np.flatnonzero(bounded & network.in_service)
+
+        va, vm = casadi.SX.sym("va", buses), casadi.SX.sym("vm", buses)
+        pg, qg, offers = (casadi.SX.sym(name, len(on)) for name in ("pg", "qg", "offers"))
+        admittances = casadi.SX.sym("y", len(coefficients(y)))
+        cost, heights, segments = _cost([units.cost[unit] for unit in on], pg * case.base_mva, offers)
+        power = symbolic_powers(y.near, y.far, admittances, va, vm)
+        gather = incidence(units.bus[on], buses)
+        limits = casadi.vertcat(
+            (gather @ pg - power.p)[self._live.tolist(), 0],
+            (gather @ qg - power.q)[self._live.tolist(), 0],
+            power.flow_squared[self._rated.tolist(), 0],
+            va[branches.from_bus[self._angled].tolist(), 0] - va[branches.to_bus[self._angled].tolist(), 0],
+            *segments,
+        )
+        self._heights, self._segments = len(heights), len(segments)
+        problem = {
+            "x": casadi.vertcat(va, vm, pg, qg, *heights),
+            "p": casadi.vertcat(admittances, offers),
+            "f": cost,
+            "g": casadi.densify(limits),
+        }
+        self._solver = casadi.nlpsol("dispatch", "ipopt", problem, _OPTIONS)
+
+    def dispatch(self, case: Case, offers: Floats | None = None) -> Dispatch:
+        """`case` may have other loads and fewer elements in service, but no other islands.
+
+        `offers` scale each unit's cost.
+        """
+        network, units, buses, on = (
+            Network(case, case_dispatch(case)),
+            case.generators,
+            len(case.buses),
+            self._on,
+        )
+        lower, upper = _stack(self._variable_bounds(network))
+        g_lower, g_upper = _stack(self._limit_bounds(network))
+        if (lower > upper).any() or (g_lower > g_upper).any():
+            raise DispatchError("a lower limit of the case lies above its upper limit")
+        finite = np.isfinite(lower) & np.isfinite(upper)
+        start = np.clip(0.0, lower, upper)
+        start[finite] = (lower[finite] + upper[finite]) / 2
+        weights = network.running * (1.0 if offers is None else offers)
+        parameters = np.append(coefficients(network.admittances), weights[on])
+        result = self._solver(x0=start, p=parameters, lbx=lower, ubx=upper, lbg=g_lower, ubg=g_upper)
+        if not self._solver.stats()["success"]:
+            status = self._solver.stats()["return_status"].replace("_", " ").lower()
+            raise DispatchError(
+                f"no dispatch was found that serves the load within the limits (Ipopt: {status})"
+            )
+        x, pg_mw = result["x"].full().ravel(), np.zeros(len(units))
+        pg_mw[on] = np.clip(x[2 * buses :][: len(on)] * case.base_mva, units.pmin_mw[on], units.pmax_mw[on])
+        vm_pu = x[buses : 2 * buses]
+        return Dispatch(pg_mw * network.running, vm_pu[units.bus], vm_pu, x[:buses], float(result["f"]))
+
+    def _variable_bounds(self, network: Network) -> list[_Bounds]:
+        units, base, on = network.case.generators, network.case.base_mva, self._on
+        swing = np.where(self._network.energised, np.inf, 0.0)
+        swing[self._network.references] = 0.0
+        pmin, pmax, qmin, qmax = (
+            np.where(network.running, limit, 0.0)[on] / base
+            for limit in (units.pmin_mw, units.pmax_mw, units.qmin_mvar, units.qmax_mvar)
+        )
+        free = np.full(self._heights, np.inf)
+        band = _voltage_band(self._network, self._voltage_margin_pu)
+        return [(-swing, swing), band, (pmin, pmax), (qmin, qmax), (-free, free)]
+
+    def _limit_bounds(self, network: Network) -> list[_Bounds]:
+        case, angled = network.case, self._angled
+        pd, qd = (load[self._live] / case.base_mva for load in (case.buses.pd_mw, case.buses.qd_mvar))
+        rate = self._line_share * np.tile(case.branches.rate_mva, 2)[self._rated] / case.base_mva
+        least = np.where(network.in_service, np.radians(case.branches.angle_min_deg), -np.inf)[angled]
+        most = np.where(network.in_service, np.radians(case.branches.angle_max_deg), np.inf)[angled]
+        above = np.zeros(self._segments), np.full(self._segments, np.inf)
+        return [(pd, pd), (qd, qd), (np.full(len(rate), -np.inf), rate**2), (least, most), above]
 
 
 def _voltage_band(network: Network, margin_pu: float) -> tuple[Floats, Floats]:
@@ -82,70 +142,29 @@ def _voltage_band(network: Network, margin_pu: float) -> tuple[Floats, Floats]:
     return lower, np.where(live, np.maximum(buses.vmax_pu - margin, lower), 1.0)
 
 
-def _grid_limits(
-    network: Network, va: Expression, vm: Expression, pg: Expression, qg: Expression, line_share: float
-) -> list[_Bounded]:
-    case, y = network.case, network.admittances
-    buses, branches, base = case.buses, case.branches, case.base_mva
-    power = symbolic_powers(y.near, y.far, casadi.DM(coefficients(y)), va, vm)
-    gather = incidence(case.generators.bus[network.running], len(buses))
-    live = np.flatnonzero(network.energised).tolist()
-    rate = np.tile(branches.rate_mva * network.in_service, 2) / base
-    rated = np.flatnonzero(rate > 0).tolist()
-    bounded = np.isfinite(branches.angle_min_deg) | np.isfinite(branches.angle_max_deg)
-    angled = np.flatnonzero(bounded & network.in_service)
-    return [
-        _Bounded((gather @ pg - power.p - buses.pd_mw / base)[live, 0], 0.0, 0.0),
-        _Bounded((gather @ qg - power.q - buses.qd_mvar / base)[live, 0], 0.0, 0.0),
-        _Bounded(power.flow_squared[rated, 0], -np.inf, (line_share * rate[rated]) ** 2),
-        _Bounded(
-            va[branches.from_bus[angled].tolist(), 0] - va[branches.to_bus[angled].tolist(), 0],
-            np.radians(branches.angle_min_deg[angled]),
-            np.radians(branches.angle_max_deg[angled]),
-        ),
-    ]
-
-
 def _cost(
-    costs: list[PolynomialCost | PiecewiseCost], pg_mw: Expression
-) -> tuple[Expression, list[_Bounded], list[_Bounded]]:
-    """The total in $/h. A piecewise cost is a variable, in k$/h, that lies above each of its segments."""
-    total, epigraphs, segments = casadi.SX(0), [], []
+    costs: list[PolynomialCost | PiecewiseCost], pg_mw: Expression, weights: Expression
+) -> tuple[Expression, list[Expression], list[Expression]]:
+    """The total in $/h, further variables, and what must not be negative.
+
+    A piecewise cost is a variable, in k$/h, that lies above each of its segments.
+    """
+    total, heights, segments = casadi.SX(0), [], []
     for unit, cost in enumerate(costs):
         if isinstance(cost, PolynomialCost):
             value = casadi.SX(0)
             for coefficient in cost.coefficients:
                 value = value * pg_mw[unit] + coefficient
-            total += value
+            total += weights[unit] * value
             continue
-        height = casadi.SX.sym("cost")
-        epigraphs.append(_Bounded(height, -np.inf, np.inf))
+        heights.append(height := casadi.SX.sym("cost"))
         total += 1e3 * height
         for (p0, c0), (p1, c1) in pairwise(cost.points):
             line = c0 + (c1 - c0) / (p1 - p0) * (pg_mw[unit] - p0)
-            segments.append(_Bounded(height - line / 1e3, 0.0, np.inf))
-    return total, epigraphs, segments
+            segments.append(height - weights[unit] * line / 1e3)
+    return total, heights, segments
 
 
-def _minimise(cost: Expression, variables: list[_Bounded], limits: list[_Bounded]) -> tuple[Floats, float]:
-    x, lower, upper = _stack(variables)
-    g, g_lower, g_upper = _stack(limits)
-    if (lower > upper).any() or (g_lower > g_upper).any():
-        raise DispatchError("a lower limit of the case lies above its upper limit")
-    finite = np.isfinite(lower) & np.isfinite(upper)
-    start = np.clip(0.0, lower, upper)
-    start[finite] = (lower[finite] + upper[finite]) / 2
-    solver = casadi.nlpsol("dispatch", "ipopt", {"x": x, "f": cost, "g": casadi.densify(g)}, _OPTIONS)
-    result = solver(x0=start, lbx=lower, ubx=upper, lbg=g_lower, ubg=g_upper)
-    if not solver.stats()["success"]:
-        status = solver.stats()["return_status"].replace("_", " ").lower()
-        raise DispatchError(f"no dispatch was found that serves the load within the limits (Ipopt: {status})")
-    return result["x"].full().ravel(), float(result["f"])
-
-
-def _stack(parts: list[_Bounded]) -> tuple[Expression, Floats, Floats]:
-    return (
-        casadi.vertcat(*(part.value for part in parts)),
-        np.concatenate([np.broadcast_to(part.lower, part.value.numel()) for part in parts]),
-        np.concatenate([np.broadcast_to(part.upper, part.value.numel()) for part in parts]),
-    )
+def _stack(bounds: list[_Bounds]) -> _Bounds:
+    lower, upper = zip(*bounds, strict=True)
+    return np.concatenate(lower), np.concatenate(upper)

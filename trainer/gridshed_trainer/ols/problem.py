@@ -1,6 +1,6 @@
 """The terms of an AC-OLS problem, and its solution. Arrays are by bus, in the case's order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from gridshed_agent.core.signals import Floats
@@ -28,6 +28,10 @@ class Prices:
     shed_share: Floats  # of the present load; 0 where all of it is critical
     shed_price: Floats  # of the first MW
     shed_price_full: Floats  # at half the nominal load; above shed_price
+    # A model's rule has the same coefficients at every operating point, so they come from these two.
+    # None stands for the load and the capacity of the network at hand.
+    nominal_mw: Floats | None = field(default=None, compare=False)
+    installed_mw: Floats | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,8 @@ _LEAST_RESERVE_SHARE = 1e-7
 
 def bus_prices(costs: CostSettings, case: Case) -> tuple[Prices, list[str]]:
     """With what the user should know about how the tables were read."""
-    prices = Prices(*(np.full(len(case.buses), getattr(costs, key.name)) for key in fields(Prices)))
+    keys = (key.name for key in fields(Prices) if key.compare)
+    prices = Prices(*(np.full(len(case.buses), getattr(costs, key)) for key in keys))
     tables, warnings = [], []
     if costs.table:
         table, at = _by_bus(costs.table, _COST_COLUMNS, case)
@@ -48,6 +49,11 @@ def bus_prices(costs: CostSettings, case: Case) -> tuple[Prices, list[str]]:
             )
             raise table.error(cause, row)
     return prices, warnings
+
+
+def for_every_point(prices: Prices, equipment: Case) -> Prices:
+    """The same prices, with the coefficients of the rule held whatever the load and the commitment."""
+    return replace(prices, nominal_mw=equipment.buses.pd_mw, installed_mw=_capacity_mw(equipment))
 
 
 def _by_bus(path: Path, columns: tuple[str, ...], case: Case) -> tuple[Table, Indices]:

@@ -56,6 +56,22 @@ class LoadSettings:
 
 
 @dataclass(frozen=True)
+class PointSettings:
+    """A range to draw operating points from."""
+
+    level: tuple[Positive, Positive] | None = None
+    regions: Small = 0.0
+    offers: Annotated[float, Range(min=0, max=0.9)] = 0.0
+    prior_outage_share: Share = 0.0
+    max_loading: Positive = 0.99  # a sample with a line above this before the outage is left out
+    samples: Annotated[int, Range(min=8, max=1000)] = 40  # at each visit of a point
+
+    def __post_init__(self) -> None:
+        if self.level and not self.level[0] <= self.level[1] <= 10:
+            raise SettingError("level", "must be [low, high] as factors, such as [0.7, 1.03]")
+
+
+@dataclass(frozen=True)
 class CostSettings:
     reserve_share: Annotated[float, Range(above=0, max=1)] = 0.05
     reserve_price: Positive = 30.0
@@ -108,9 +124,10 @@ class Noise:
     gain: Small = 0.002
     load_drift: Small = 0.001
     frequency_drift_hz: Small = 0.005
+    frequency_offset_hz: Small = 0.06  # not a σ: before an event, frequency is anywhere this close to nominal
 
 
-NO_NOISE = Noise(0, 0, 0, 0, 0, 0, 0)
+NO_NOISE = Noise(0, 0, 0, 0, 0, 0, 0, 0)
 
 
 @dataclass(frozen=True)
@@ -183,7 +200,15 @@ class StudySettings:
     evaluation: Evaluation = field(default_factory=Evaluation)
     gate: Gate = field(default_factory=Gate)
     valid_hours: Positive | None = None
+    operating_points: PointSettings | None = None
 
     def __post_init__(self) -> None:
         if not self.contingencies:
             raise SettingError("contingencies", "lists nothing; leave the key out for every single branch")
+
+    @property
+    def dispatch_margins(self) -> DispatchMargins | None:
+        """None for the file's own dispatch."""
+        if isinstance(self.dispatch, DispatchMargins):
+            return self.dispatch
+        return DispatchMargins() if self.dispatch == "optimal" else None

@@ -15,10 +15,12 @@ from gridshed_trainer.grid.state import CollapseError, Dispatch, State
 from gridshed_trainer.ols.dispatch import DispatchError, case_dispatch, optimal_dispatch
 from gridshed_trainer.ols.problem import Limits, Prices
 from gridshed_trainer.ols.solver import Solver
+from gridshed_trainer.points.point import PointError, Points
+from gridshed_trainer.points.sources import open_points
 from gridshed_trainer.study.forecast import with_forecast
 from gridshed_trainer.study.outage_list import read_outages
-from gridshed_trainer.study.prices import bus_prices
-from gridshed_trainer.study.settings import NO_NOISE, ContingencyEntry, DispatchMargins, Noise, StudySettings
+from gridshed_trainer.study.prices import bus_prices, for_every_point
+from gridshed_trainer.study.settings import NO_NOISE, ContingencyEntry, Noise, StudySettings
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,27 @@ class Study:
     dispatch: Dispatch
     nominal: State  # the intact grid at nominal load
     entry_places: tuple[int, ...] = ()  # of each contingency entry in the file, where a table is one item
+    points: Points | None = None  # None for a study of one operating point
+    equipment: Case | None = None  # see `grid`
+    point_name: str = ""  # of the operating point that `at` gave
+
+    @property
+    def grid(self) -> Case:
+        """What has meters and models: the nominal loads, and every element that is in service at some point."""
+        return self.equipment or self.case
+
+    def at(self, index: int) -> "Study":
+        """The study at one of its `points`: `case`, `dispatch` and `nominal` are that point's.
+
+        Raises PointError.
+        """
+        assert self.points
+        point = self.points.point(index)
+        try:
+            nominal = _intact_state(point.case, point.dispatch, self.settings)
+        except CollapseError as error:
+            raise PointError(point.name, f"the intact grid has no power flow: {error}") from None
+        return replace(self, case=point.case, dispatch=point.dispatch, nominal=nominal, point_name=point.name)
 
     @property
     def name(self) -> str:
@@ -72,18 +95,26 @@ def load_study(path: Path) -> Study:
         case = load_case(settings.case, path.parent)
     except InputError as error:
         raise error if error.file else study_error(path, error.cause, "case") from None
-    places, entries = zip(*_entries(path, settings, case), strict=True)
-    settings = replace(settings, contingencies=entries)
     case = with_forecast(case, settings.loads, redispatch=settings.dispatch == "case")
-    prices, warnings = bus_prices(settings.costs, case)
+    wanted = settings.operating_points
+    points, equipment = open_points(settings, wanted, case) if wanted else (None, None)
+    places, entries = zip(*_entries(path, settings, equipment or case), strict=True)
+    settings = replace(settings, contingencies=entries)
+    prices, warnings = bus_prices(settings.costs, equipment or case)
+    if equipment:
+        prices = for_every_point(prices, equipment)
     case = replace(case, warnings=(*case.warnings, *warnings))
     dispatch = _dispatch(path, settings, case)
     try:
-        flow = PowerFlow(Network(case, dispatch), settings.frequency_hz)
-        nominal = flow.solve(case.buses.pd_mw, case.buses.qd_mvar)
+        nominal = _intact_state(case, dispatch, settings)
     except CollapseError as error:
         raise study_error(path, f"the intact grid has no power flow: {error}", "case") from None
-    return Study(path, settings, case, prices, dispatch, nominal, places)
+    return Study(path, settings, case, prices, dispatch, nominal, places, points, equipment)
+
+
+def _intact_state(case: Case, dispatch: Dispatch, settings: StudySettings) -> State:
+    flow = PowerFlow(Network(case, dispatch), settings.frequency_hz)
+    return flow.solve(case.buses.pd_mw, case.buses.qd_mvar)
 
 
 def _entries(path: Path, settings: StudySettings, case: Case) -> Iterator[tuple[int, ContingencyEntry]]:
@@ -113,9 +144,8 @@ def outage_fault(case: Case, contingency: Contingency) -> str | None:
 
 
 def _dispatch(path: Path, settings: StudySettings, case: Case) -> Dispatch:
-    if settings.dispatch == "case":
+    if (margins := settings.dispatch_margins) is None:
         return case_dispatch(case)
-    margins = settings.dispatch if isinstance(settings.dispatch, DispatchMargins) else DispatchMargins()
     try:
         return optimal_dispatch(case, margins.line, margins.voltage_margin_pu)
     except DispatchError as error:

@@ -29,7 +29,7 @@ class Plant:
         if cause := outage_fault(study.case, outage):
             raise InputError(cause, study.path)
         self.study, self.outage, self._swing = study, outage, swing
-        self._meters = Meters(study.case)
+        self._meters = Meters(study.grid)
         self.sites = {site.number: site for site in self._meters.sites}
         self.tripped = False
         self.actions: dict[int, Action] = {}  # by bus number
