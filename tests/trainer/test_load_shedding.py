@@ -22,7 +22,7 @@ PAPER118 = [(107,), (104,), (8,), (38, 127), (51, 102), (38, 51, 107)]
 
 def assert_rule_gives_the_decisions(event, solution):
     reserve, shed = offers(event.network, event.prices)
-    pg_mw = event.network.surviving_output(event.pre)
+    pg_mw = event.network.starting_output(event.pre, event.post)
     assert reserve_at(reserve, solution.alpha, pg_mw) == pytest.approx(solution.reserve_mw, abs=0.01)
     assert shed_at(shed, solution.alpha_shed, event.post.pd_mw) == pytest.approx(solution.shed_mw, abs=0.01)
 
@@ -176,12 +176,13 @@ def test_a_setpoint_outside_the_limits_is_infeasible():
         assert "voltage" in solve(event.pre, event.post).cause
 
 
-def test_a_lost_unit_is_made_up_by_reserves_and_shed():
+def test_a_lost_unit_is_made_up_by_the_governors():
     event = grid("case118_ieee").event(generators=(12,))
     solution = event.solver().solve(event.pre, event.post)
     lost = event.network.dispatch.pg_mw[11]
-    assert (solution.reserve_mw + solution.shed_mw).sum() == pytest.approx(lost, rel=0.1)
-    assert carried_out(event, solution).freq_hz == pytest.approx(60.0, abs=1e-5)
+    assert abs((solution.reserve_mw + solution.shed_mw).sum()) < 0.1 * lost  # only the losses change
+    assert_rule_gives_the_decisions(event, solution)
+    assert carried_out(event, solution).freq_hz == pytest.approx(event.post.freq_hz, abs=1e-5)
 
 
 @pytest.mark.parametrize("formulation", ["deployable", "paper"])

@@ -37,6 +37,7 @@ class Network:
         part = _components(len(case.buses), branches.from_bus, branches.to_bus, closed)
         before = _components(len(case.buses), branches.from_bus, branches.to_bus, branches.in_service)
         self.splits = bool(part.max() > before.max())
+        self.upsets_balance = self.splits or bool(contingency.generators)
         viable = _viable(case, part, running)
         self.energised: Flags = viable[part] & case.buses.in_service
         self.island: Indices = np.where(self.energised, np.cumsum(viable)[part] - 1, -1)
@@ -63,6 +64,13 @@ class Network:
         """What the surviving units gave before the event: their dispatch and their part of the pickup."""
         pickup = (pre.pg_mw - self._intact_schedule_mw) * self._surviving_share
         return self.within_limits(self.schedule_mw + pickup)
+
+    def starting_output(self, pre: State, post: State) -> Floats:
+        """The output from which reserves count. `post` is the state after the event, with no action.
+
+        After a unit trip or a split, the governors have restored the balance before any agent acts.
+        """
+        return post.pg_mw if self.upsets_balance else self.surviving_output(pre)
 
     def within_limits(self, pg_mw: Floats) -> Floats:
         """Clip to the P limits, which stretch to a dispatch that lies outside them."""

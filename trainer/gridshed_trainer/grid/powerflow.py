@@ -160,8 +160,11 @@ def carry_out(flow: PowerFlow, pre: State, post: State, reserve_mw: Floats, shed
     network = flow.network
     load = np.maximum(post.pd_mw, 0.0)
     kept = 1 - np.clip(shed_mw, 0.0, load) / np.where(load > 0, load, 1.0)
-    schedule = network.within_limits(network.surviving_output(pre) + reserve_mw)
+    schedule = network.within_limits(network.starting_output(pre, post) + reserve_mw)
     state = flow.solve(post.pd_mw * kept, post.qd_mvar * kept, schedule_mw=schedule, start=post)
+    if network.upsets_balance:
+        # The schedule holds the governors' pickup, which lasts only while the frequency stays off nominal.
+        state = replace(state, freq_hz=state.freq_hz + (post.freq_hz - flow.nominal_hz) * state.energised)
     return replace(state, lost_load_mw=post.lost_load_mw)
 
 

@@ -85,7 +85,7 @@ class Formulator:
 
     def program(self, pre: State, post: State, live: Flags) -> Program:
         network, base = self._network, self._network.case.base_mva
-        pg_mw = network.surviving_output(pre)
+        pg_mw = network.starting_output(pre, post)
         lower, upper = self._lower.copy(), self._upper.copy()
         down, up = reserve_bounds(self._reserve, pg_mw)
         lower[RESERVE], upper[RESERVE] = down / base, up / base
