@@ -66,7 +66,7 @@ def test_the_old_model_outlasts_bad_ones_and_a_restart(tmp_path, start, subscrib
     renamed = (*card.signals[:-1], replace(card.signals[-1], name="branch_2_q_mvar"))
     for content, cause in (
         (HALVED[:200], "not a readable ONNX model"),
-        (tiny_model(format_version=2), "format version 2"),
+        (tiny_model({"gridshed": '{"format_version": 3}'}), "format version 3"),
         (tiny_model(self_tests=(replace(card.self_tests[0], outputs=(1, 2, 3, 4)),)), "fails its self-test"),
         (tiny_model(release=Release.NOT_CLEARED), "active mode needs a cleared model"),
         (tiny_model(signals=renamed), "its signals differ"),

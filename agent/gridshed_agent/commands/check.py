@@ -29,6 +29,8 @@ def check(config: Path, wait_s: float) -> int:
     card = site.model.card
     print(f"model   {site.config.model}\n        sha256 {site.model.sha256}")
     print(f"        bus {card.bus} of {card.study}, {card.release}; mode {site.config.mode}", flush=True)
+    if card.trained_for:
+        print(f"        trained for {card.trained_for}", flush=True)
     broker_fault = _try_broker(site, wait_s)
     print(f"broker  {broker_fault or 'ok'}")
     values, sources = _read_once(site, wait_s)

@@ -2,15 +2,15 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
 from enum import StrEnum
 from typing import Any
 
 from gridshed_agent.core.rule import ReserveOffer, ShedOffer
-from gridshed_agent.core.signals import PD, PG, is_signal
+from gridshed_agent.core.signals import PD, PG, branch_p, branch_q, is_signal
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest; every earlier one is read too
 METADATA_KEY = "gridshed"
 GRAPH_INPUT = "features"
 GRAPH_OUTPUTS = ("alpha", "alpha_shed", "gate", "novelty")
@@ -42,6 +42,23 @@ class SelfTest:
 
 
 @dataclass(frozen=True)
+class Line:
+    """A rated branch at this bus."""
+
+    row: int  # in the case, from 1
+    rating_mva: float  # the limit after an outage
+
+
+# The fields that format 2 adds, and how each is read from JSON. All are optional, so a further one needs
+# only its default in ModelCard and its entry here.
+_SINCE_FORMAT_2: dict[str, Callable[[Any], object]] = {
+    "lines": lambda lines: tuple(Line(**line) for line in lines),
+    "voltage_band_pu": lambda band: None if band is None else tuple(band),
+    "trained_for": lambda words: words,
+}
+
+
+@dataclass(frozen=True)
 class ModelCard:
     study: str
     bus: int
@@ -59,9 +76,13 @@ class ModelCard:
     release_misses: tuple[str, ...] = ()
     valid_until: float | None = None  # Unix seconds
     scores: dict[str, float] = field(default_factory=dict)
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1
+    lines: tuple[Line, ...] = ()
+    voltage_band_pu: tuple[float, float] | None = None
+    trained_for: str = ""  # the range of operating points, in words
 
     def __post_init__(self) -> None:
+        _require_known(self.format_version)
         names = self.signal_names
         if not names or len(set(names)) < len(names) or not all(map(is_signal, names)):
             raise ValueError(f"its signals are not a list of distinct signal names: {list(names)}")
@@ -80,6 +101,23 @@ class ModelCard:
             (len(test.pre), len(test.post), len(test.outputs)) != shape for test in self.self_tests
         ):
             raise ValueError("its self-tests are missing or do not match its signals")
+        self._check_format_2()
+
+    def _check_format_2(self) -> None:
+        given = [name for name in _SINCE_FORMAT_2 if getattr(self, name)]
+        if given and self.format_version == 1:
+            raise ValueError(f"it has format version 1, which has no {', '.join(given)}")
+        rows = [line.row for line in self.lines]
+        for line in self.lines:
+            measured = {branch_p(line.row), branch_q(line.row)} <= set(self.signal_names)
+            if type(line.row) is not int or not measured or rows.count(line.row) > 1:
+                raise ValueError(f"its line {line.row!r} is listed twice, or is not among its signals")
+            if line.rating_mva <= 0:
+                raise ValueError(f"the rating of its line {line.row} is not positive")
+        if (band := self.voltage_band_pu) is not None and not (len(band) == 2 and 0 <= band[0] < band[1]):
+            raise ValueError(f"its voltage band is not a lower and a higher voltage: {list(band)}")
+        if not isinstance(self.trained_for, str):
+            raise ValueError(f"its trained_for is not text: {self.trained_for!r}")
 
     def _numbers(self) -> Iterator[object]:
         yield from (self.gate_min, self.novelty_max, self.nominal_hz, self.base_kv)
@@ -90,23 +128,25 @@ class ModelCard:
             yield from asdict(offer).values() if offer else ()
         for test in self.self_tests:
             yield from (*test.pre, *test.post, *test.outputs)
+        yield from (line.rating_mva for line in self.lines)
+        yield from self.voltage_band_pu or ()
 
     @property
     def signal_names(self) -> tuple[str, ...]:
         return tuple(signal.name for signal in self.signals)
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self), allow_nan=False)
+        """Format 1 gets its own keys only, so that the releases which know no others can read it."""
+        unknown = _SINCE_FORMAT_2 if self.format_version == 1 else ()
+        return json.dumps({k: v for k, v in asdict(self).items() if k not in unknown}, allow_nan=False)
 
     @classmethod
     def from_json(cls, text: str) -> "ModelCard":
         """Raises ValueError, with the cause, for anything but a sound card of a known version."""
         try:
             fields: dict[str, Any] = json.loads(text)
-            if (version := fields["format_version"]) != FORMAT_VERSION:
-                raise ValueError(
-                    f"it has format version {version!r} and this release reads version {FORMAT_VERSION}"
-                )
+            _require_known(fields["format_version"])
+            fields.update({key: read(fields[key]) for key, read in _SINCE_FORMAT_2.items() if key in fields})
             fields.update(
                 signals=tuple(Signal(**signal) for signal in fields["signals"]),
                 reserve=None if fields["reserve"] is None else ReserveOffer(**fields["reserve"]),
@@ -123,3 +163,10 @@ class ModelCard:
             raise ValueError(f"its metadata lacks {error}") from error
         except (TypeError, OverflowError, RecursionError, json.JSONDecodeError) as error:
             raise ValueError(f"its metadata is malformed ({error})") from error
+
+
+def _require_known(version: object) -> None:
+    if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
+        raise ValueError(
+            f"it has format version {version!r} and this release reads versions 1 to {FORMAT_VERSION}"
+        )

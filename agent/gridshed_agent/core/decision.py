@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from gridshed_agent.core.card import ModelCard
 from gridshed_agent.core.features import features
-from gridshed_agent.core.rule import reserve_at, shed_at
-from gridshed_agent.core.signals import PD, PG, Flags, Floats, plausible_range
+from gridshed_agent.core.reserve import reserve_room
+from gridshed_agent.core.rule import reserve_within, shed_at
+from gridshed_agent.core.signals import PD, Flags, Floats, plausible_range
 
 # Features, one row a case, to one array for each of GRAPH_OUTPUTS.
 Network = Callable[[NDArray[np.float32]], Sequence[NDArray[np.float32]]]
@@ -102,7 +103,7 @@ class Decider:
         if gate < card.gate_min:
             return _no_action(Reason.HARMLESS)
         shed = shed_at(card.shed, alpha_shed, post[self.names.index(PD)]) if card.shed else 0
-        reserve = reserve_at(card.reserve, alpha, pre[self.names.index(PG)]) if card.reserve else 0
+        reserve = reserve_within(card.reserve, alpha, *reserve_room(card, pre, post)) if card.reserve else 0
         return Decision(float(shed), float(reserve), alpha, alpha_shed, Reason.ACT)
 
     def decide_many(self, pre: Floats, post: Floats) -> Decisions:
@@ -125,5 +126,5 @@ class Decider:
         if card.shed:
             shed = np.where(act, shed_at(card.shed, alpha_shed, post[:, self.names.index(PD)]), 0.0)
         if card.reserve:
-            reserve = np.where(act, reserve_at(card.reserve, alpha, pre[:, self.names.index(PG)]), 0.0)
+            reserve = np.where(act, reserve_within(card.reserve, alpha, *reserve_room(card, pre, post)), 0.0)
         return Decisions(shed, reserve, alpha, alpha_shed, reason)

@@ -7,6 +7,7 @@ import numpy as np
 from gridshed_agent.core.card import ModelCard
 from gridshed_agent.core.decision import Decision
 from gridshed_agent.core.feeders import Feeder, SiteLimits, close_down_to, open_for, total_mw
+from gridshed_agent.core.reserve import reserve_room
 from gridshed_agent.core.rule import reserve_bounds
 from gridshed_agent.core.signals import PD, PG, Floats
 
@@ -64,9 +65,15 @@ def add_decision(
         base_pd = min(max(base_pd, pd), pd + off)
         shed = max(shed, min(off + decision.shed_mw, card.shed.share * base_pd, limits.max_shed_mw))
     if card.reserve:
-        if reserve == 0:
-            base_pg = float(pre[card.signal_names.index(PG)])
-        down, up = reserve_bounds(card.reserve, np.array(base_pg))
+        before, after = (float(snapshot[card.signal_names.index(PG)]) for snapshot in snapshots)
+        if card.format_version == 1:
+            base_pg = base_pg if reserve else before
+            down, up = reserve_bounds(card.reserve, np.array(base_pg))
+        else:
+            # The units have carried out between none and all of the reserve; other change is not ours.
+            moved = min(max(before - base_pg, min(reserve, 0.0)), max(reserve, 0.0))
+            base_pg = after - moved
+            down, up = reserve_room(card, pre, post, moved)
         reserve = float(np.clip(reserve + decision.reserve_mw, down, up))
     feeders = open_for(shed, held.feeders, limits)
     return Setpoint(event_id, shed, reserve, decision.alpha, decision.alpha_shed, base_pd, base_pg, feeders)

@@ -45,8 +45,11 @@ def shed_bound(offer: ShedOffer[Value], pd_mw: Floats) -> Floats:
 
 
 def reserve_at(offer: ReserveOffer[Value], alpha: Floats | float, pg_mw: Floats) -> Floats:
-    """r = clip(α / 2a₁), with `pg_mw` the output before the event."""
-    down, up = reserve_bounds(offer, pg_mw)
+    """r = clip(α / 2a₁), with `pg_mw` the output that the reserve counts from."""
+    return reserve_within(offer, alpha, *reserve_bounds(offer, pg_mw))
+
+
+def reserve_within(offer: ReserveOffer[Value], alpha: Floats | float, down: Floats, up: Floats) -> Floats:
     return np.minimum(np.maximum(alpha / (2 * offer.a1), down), up)
 
 

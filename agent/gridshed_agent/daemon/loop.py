@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from gridshed_agent.config.site import ModelFile, Site
+from gridshed_agent.core.card import ModelCard
 from gridshed_agent.core.controller import Controller, Event, Memory
 from gridshed_agent.core.phases import IN_EVENT, Phase
 from gridshed_agent.core.readings import Readings
@@ -70,6 +71,7 @@ class Agent:
             self._save()
             card, held = self.site.model.card, self.status.state
             _log.info("bus %d of %s, model %s; %s", card.bus, card.study, self.status.model, held)
+            _log_range(card)
             parts: list[Recorder | Publisher | Updater | Source] = [
                 self._recorder,
                 self.publisher,
@@ -144,6 +146,7 @@ class Agent:
         if self._next_model and self._controller.use(self._next_model.model.decider):
             self.site, self._next_model = replace(self.site, file=self._next_model), None
             _log.info("now using model %s of %s", self.site.model.sha256, self.site.model.card.study)
+            _log_range(self.site.model.card)
 
     def _read(self, frame: Frame) -> None:
         # A signal that can miss the window would leave an event undecided: say so beforehand.
@@ -224,6 +227,11 @@ class Agent:
         decider, snapshot = self._controller.decider, self.readings.snapshot(self._now_s)
         signals = zip(decider.names, decider.plausible(snapshot), strict=True)
         return ", ".join(name for name, sound in signals if not sound)
+
+
+def _log_range(card: ModelCard) -> None:
+    if card.trained_for:
+        _log.info("the model was trained for %s", card.trained_for)
 
 
 def _log_event(event: Event) -> None:
