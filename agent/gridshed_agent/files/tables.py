@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
@@ -56,6 +56,26 @@ class Table:
         place = [f"column {quoted(self._headings.get(column, column))}"] if column else []
         line = self.header_line if row is None else self.lines[row]
         return _error(cause, self.path, line, self.sheet, *place)
+
+    def heading(self, column: str) -> str:
+        """As the file has it."""
+        return self._headings[column]
+
+    def only(self, rows: Sequence[int]) -> "Table":
+        cells = {column: [cells[row] for row in rows] for column, cells in self._cells.items()}
+        return replace(self, lines=[self.lines[row] for row in rows], _cells=cells)
+
+    def numbers_or_errors(self, column: str) -> Sequence[float | InputError]:
+        """For a caller that can do without some rows."""
+        number = self._number_reader(column)
+
+        def read(row: int, text: str) -> float | InputError:
+            try:
+                return number(text) if text else self.error("the cell is empty", row, column)
+            except ValueError as error:
+                return self.error(str(error), row, column)
+
+        return self._plain_numbers(column) or [read(*cell) for cell in enumerate(self.texts(column))]
 
     def texts(self, column: str) -> Sequence[str]:
         return self._cells[column] if column in self else [""] * len(self)

@@ -1,6 +1,7 @@
 """A grid case as plain arrays. Every row of the source file is kept, in order, in service or not."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,8 @@ from numpy.typing import NDArray
 from gridshed_agent.core.signals import Flags, Floats
 
 Indices = NDArray[np.int64]
+# What limits a unit to the output that is available at the time; empty for a unit that can rise to its Pmax.
+Resource = Literal["wind", "solar", "hydro", ""]
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,11 @@ class Case:
     # By row; empty if the format has no ids. They are only names, so a dataset does not depend on them.
     branch_ids: tuple[ElementId, ...] = field(default=(), compare=False)
     generator_ids: tuple[ElementId, ...] = field(default=(), compare=False)
+    # By row, and empty if the file does not say. Only a study's operating points depend on them.
+    bus_names: tuple[str, ...] = field(default=(), compare=False)
+    bus_areas: tuple[int, ...] = field(default=(), compare=False)
+    generator_names: tuple[str, ...] = field(default=(), compare=False)
+    resources: tuple[Resource, ...] = field(default=(), compare=False)
 
 
 @dataclass(frozen=True, order=True)

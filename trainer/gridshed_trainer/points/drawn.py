@@ -69,6 +69,9 @@ class DrawnPoints:
         except DispatchError as error:
             raise PointError(name, str(error)) from None
 
+    def varied(self, index: int, rng: np.random.Generator) -> OperatingPoint:
+        return self.point(index)
+
     def _regional_factors(self, rng: np.random.Generator) -> Floats:
         """A region is a run of buses in the file's order."""
         buses, spread = len(self.case.buses), self.settings.regions

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from gridshed_trainer.grid.case import Case
 from gridshed_trainer.grid.state import Dispatch
 
@@ -23,6 +25,7 @@ class OperatingPoint:
     name: str  # enough to find it in the user's files
     case: Case  # the study's rows, with this point's loads and its elements in service
     dispatch: Dispatch
+    changes: tuple[str, ...] = ()  # what was done to a recorded point to make it usable; no figures
 
 
 class Points(Protocol):
@@ -45,6 +48,9 @@ class Points(Protocol):
 
     def point(self, index: int) -> OperatingPoint:
         """Raises PointError."""
+
+    def varied(self, index: int, rng: np.random.Generator) -> OperatingPoint:
+        """A point like this one, to train on, that owes nothing to any other. Raises PointError."""
 
     def find(self, name: str) -> int:
         """The number of the point that a user names. Raises ValueError with the cause."""

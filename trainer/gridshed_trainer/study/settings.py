@@ -57,7 +57,7 @@ class LoadSettings:
 
 @dataclass(frozen=True)
 class PointSettings:
-    """A range to draw operating points from."""
+    """A range to draw operating points from, or the tables or cases that record them."""
 
     level: tuple[Positive, Positive] | None = None
     regions: Small = 0.0
@@ -65,8 +65,24 @@ class PointSettings:
     prior_outage_share: Share = 0.0
     max_loading: Positive = 0.99  # a sample with a line above this before the outage is left out
     samples: Annotated[int, Range(min=8, max=1000)] = 40  # at each visit of a point
+    # A dataset depends on what these come to, which is the points' `content`, and not on the files' names.
+    loads: Path | None = field(default=None, compare=False)
+    generation: Path | None = field(default=None, compare=False)
+    commitment: Path | None = field(default=None, compare=False)
+    cases: Path | None = field(default=None, compare=False)
+    load_columns: Literal["buses", "areas"] | None = field(default=None, compare=False)
+    generation_columns: Literal["buses", "rows"] | None = field(default=None, compare=False)
+    redispatch: bool = field(default=True, compare=False)
 
     def __post_init__(self) -> None:
+        forms = [key for key in ("level", "loads", "cases") if getattr(self, key)]
+        if len(forms) > 1:
+            raise SettingError(forms[1], f"cannot go with {forms[0]}; give one of level, loads and cases")
+        for key in ("generation", "commitment", "load_columns"):
+            if getattr(self, key) and not self.loads:
+                raise SettingError(key, "applies only with `loads`, the table of each hour's load")
+        if self.generation_columns and not (self.generation or self.commitment):
+            raise SettingError("generation_columns", "applies only to a table of generation or commitment")
         if self.level and not self.level[0] <= self.level[1] <= 10:
             raise SettingError("level", "must be [low, high] as factors, such as [0.7, 1.03]")
 
@@ -160,11 +176,17 @@ class Evaluation:
     quiet_hours: Annotated[float, Range(min=0, max=1000)] = 0.05
     quiet_buses: Count = 10
     seed: Annotated[int, Range(min=0)] = 0
+    # Those that are not given grow with the number of samples.
+    points: Count | None = None
+    timed_overloading: Count | None = None
+    timed_harmless: Count | None = None
+    timed_near_limit: Count | None = None
+    timed_disturbances: Count | None = None  # of each kind
 
 
 @dataclass(frozen=True)
 class Gate:
-    """A threshold that is not stated is not checked."""
+    """A threshold that is not stated is not checked. With none stated, the default gate applies."""
 
     relieved_pct_min: Percent | None = None
     worst_loading_pct_max: Positive | None = None
@@ -178,6 +200,10 @@ class Gate:
     quiet_sheds_max: CountOrZero | None = None
     alpha_error_pct_max: AtLeastZero | None = None
     shed_mae_mw_max: AtLeastZero | None = None
+    curable_relieved_pct_min: Percent | None = None
+    untrained_needless_shed_pct_max: Percent | None = None
+    disturbance_shed_pct_max: Percent | None = None
+    generator_shed_ratio_max: Positive | None = None
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
+
 from gridshed_agent.errors import InputError
 from gridshed_agent.files.settings import line_of, load_settings
 from gridshed_trainer.grid.case import Case, Contingency
@@ -37,24 +39,26 @@ class Study:
     points: Points | None = None  # None for a study of one operating point
     equipment: Case | None = None  # see `grid`
     point_name: str = ""  # of the operating point that `at` gave
+    point_changes: tuple[str, ...] = ()  # what was done to that point to make it usable; no figures
 
     @property
     def grid(self) -> Case:
         """What has meters and models: the nominal loads, and every element that is in service at some point."""
         return self.equipment or self.case
 
-    def at(self, index: int) -> "Study":
+    def at(self, index: int, rng: np.random.Generator | None = None) -> "Study":
         """The study at one of its `points`: `case`, `dispatch` and `nominal` are that point's.
 
-        Raises PointError.
+        With `rng`, a recorded point is varied for training. Raises PointError.
         """
         assert self.points
-        point = self.points.point(index)
+        point = self.points.point(index) if rng is None else self.points.varied(index, rng)
         try:
             nominal = _intact_state(point.case, point.dispatch, self.settings)
         except CollapseError as error:
             raise PointError(point.name, f"the intact grid has no power flow: {error}") from None
-        return replace(self, case=point.case, dispatch=point.dispatch, nominal=nominal, point_name=point.name)
+        at_point = replace(self, case=point.case, dispatch=point.dispatch, nominal=nominal)
+        return replace(at_point, point_name=point.name, point_changes=point.changes)
 
     @property
     def name(self) -> str:

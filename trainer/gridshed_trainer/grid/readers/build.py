@@ -30,7 +30,13 @@ def build_case(tables: CaseTables, name: str) -> Case:
     case = Case(
         name, tables.base_mva, buses, branches, generators, (), tables.branch_ids, tables.generator_ids
     )
-    case = _settle_islands(case)
+    case = replace(
+        _settle_islands(case),
+        bus_names=tables.bus_names,
+        bus_areas=tuple(int(area) if np.isfinite(area) else 0 for area in tables.bus["area"]),
+        generator_names=tables.generator_names,
+        resources=tables.resources,
+    )
     if not case.branches.in_service.any():
         raise InputError("no branch in service is connected to a generator", tables.branch.file)
     return replace(case, warnings=(*tables.warnings, *case.warnings, *caveats(case, tables)))

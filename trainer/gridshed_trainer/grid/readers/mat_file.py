@@ -54,6 +54,8 @@ def _variables(content: bytes, path: Path) -> dict[str, Field]:
 
 
 def _field(array: np.ndarray) -> Field:
+    if array.dtype.kind == "U" and array.ndim == 2:
+        return Field(None, texts=tuple(map(tuple, array.tolist())))
     if array.dtype.kind == "U":
         return Field(array.item())
     return Field(array if array.ndim == 2 else None)

@@ -12,7 +12,7 @@ _MAX_MEMORY_BYTES = 2**30
 
 
 def _plain(value: Any) -> np.ndarray:
-    """A matrix of floats, one string, or a 0-D placeholder for anything else."""
+    """A matrix of floats, one string, a matrix of strings, or a 0-D placeholder for anything else."""
     if isinstance(value, np.ndarray):
         if value.size == 0:
             return np.zeros((0, 0))
@@ -20,7 +20,13 @@ def _plain(value: Any) -> np.ndarray:
             return value.astype(np.float64)
         if value.dtype.kind == "U" and value.size == 1:
             return value
+        if value.dtype.kind == "O" and value.ndim == 2 and all(map(_is_text, value.flat)):
+            return np.array([["".join(cell.flat).strip() for cell in row] for row in value])
     return np.array(np.nan)
+
+
+def _is_text(cell: Any) -> bool:
+    return isinstance(cell, np.ndarray) and cell.dtype.kind == "U"
 
 
 def _main() -> None:

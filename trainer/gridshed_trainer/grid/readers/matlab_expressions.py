@@ -37,9 +37,9 @@ class Evaluator:
         if token.kind == "string":
             return Field(self._scanner.take().text[1:-1], (token.line,))
         if self._scanner.accept("{"):
-            self._scanner.skip_cell_array()
+            texts = self._scanner.cell_array()
             self._scanner.accept("'")
-            return Field(None, (token.line,))
+            return Field(None, (token.line,), texts)
         matrix = self.expression()
         for known in (self._literal, self.variables.get(token.text)):
             if known and known.value is matrix:

@@ -25,7 +25,7 @@ _TOKEN = re.compile(
 )
 _BETWEEN_ROWS = re.compile(r"(?:[\s;]++|[%#].*)*+")
 _PLAIN_ROW = re.compile(r"(?:[-+0-9.eE,\t ]++|Inf)++(?=[;\n%\]])")
-_CELL_PART = re.compile(rf"{_STRING}|[%\#].*|\.\.\..*|[{{}}]", re.VERBOSE)
+_CELL_PART = re.compile(rf"{_STRING}|[%\#].*|\.\.\..*|[{{}};\n]", re.VERBOSE)
 _BLOCK_COMMENT_MARK = re.compile(r"^[^\S\n]*+[%#]([{}])[^\S\n]*+$", re.MULTILINE)
 
 
@@ -108,12 +108,22 @@ class Scanner:
 
     def skip_cell_array(self) -> None:
         """Move past the `}` that closes the `{` just taken."""
-        depth = 1
+        self.cell_array()
+
+    def cell_array(self) -> tuple[tuple[str, ...], ...]:
+        """The strings, by row, up to the `}` that closes the `{` just taken."""
+        depth, rows, row = 1, [], []
         for part in _CELL_PART.finditer(self._text, self._position):
-            depth += {"{": 1, "}": -1}.get(part[0], 0)
+            text = part[0]
+            depth += {"{": 1, "}": -1}.get(text, 0)
+            if text[0] in "'\"":
+                row.append(text[1:-1].replace(2 * text[0], text[0]).strip())
+            elif row and text in (";", "\n", "}"):
+                rows.append(tuple(row))
+                row = []
             if depth == 0:
                 self._move_to(part.end())
-                return
+                return tuple(rows)
         self.refuse("the '{' here is never closed: the file may be cut off")
 
     def _move_to(self, position: int) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from gridshed_agent.errors import InputError
+from gridshed_trainer.grid.readers.names import Texts, names, resources
 from gridshed_trainer.grid.readers.tables import COLUMNS, CaseTables, Table
 
 MAX_CASE_BYTES = 64 * 2**20
@@ -30,6 +31,7 @@ _CONSTRAINTS = ("A", "N", "if", "reserves", "softlims", "user_constraints", "use
 class Field:
     value: np.ndarray | str | None  # a matrix, text, or None for anything else
     lines: tuple[int, ...] = ()  # of each row
+    texts: Texts = ()  # of a cell array
 
     @property
     def line(self) -> int | None:
@@ -50,15 +52,22 @@ def tables_from_fields(fields: Mapping[str, Field], file: Path) -> CaseTables:
             raise InputError(f"{name}: {equipment} are not supported", file, fields[name].line)
     ignored = _ignored(fields)
     generator = _table(fields, "gen", "generator", file)
+    base_mva, bus = _base_mva(fields["baseMVA"], file), _table(fields, "bus", "bus", file)
+    bus_names, unit_names, *labels = (
+        fields.get(name, Field(None)).texts for name in ("bus_name", "gen_name", "genfuel", "gentype")
+    )
     return CaseTables(
-        base_mva=_base_mva(fields["baseMVA"], file),
-        bus=_table(fields, "bus", "bus", file),
+        base_mva=base_mva,
+        bus=bus,
         generator=generator,
         branch=_branch_table(fields, generator, file),
         cost=_table(fields, "gencost", "cost", file) if "gencost" in fields else None,
         dc_line=_table(fields, "dcline", "DC line", file) if "dcline" in fields else None,
         warnings=(f"these fields of the case are ignored: {', '.join(ignored)}",) if ignored else (),
         dispatchable_loads=not file.name.startswith("pglib_opf_"),  # PGLib's model has only generators
+        bus_names=names(bus_names, len(bus)),
+        generator_names=names(unit_names, len(generator)),
+        resources=resources(unit_names, labels, len(generator)),
     )
 
 

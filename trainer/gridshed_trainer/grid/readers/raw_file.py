@@ -38,14 +38,18 @@ def read_raw_file(path: Path) -> CaseTables:
     buses = {bus.buses[0]: bus for bus in raw["bus"]}
     branches = list(raw_branches(raw, elements))
     units = [(unit, _generator_row(unit, elements, buses, raw.base_mva)) for unit in raw["generator"]]
+    bus_rows = list(_bus_rows(raw, elements, buses, branches))
     return CaseTables(
         raw.base_mva,
-        _table("bus", list(_bus_rows(raw, elements, buses, branches)), path),
+        _table("bus", bus_rows, path),
         _table("generator", units, path),
         _table("branch", [(branch.record, _branch_row(branch)) for branch in branches], path),
         warnings=tuple(_warnings(raw, buses, branches)),
         branch_ids=tuple(ElementId(branch.record.buses, branch.record.id) for branch in branches),
         generator_ids=tuple(ElementId(unit.buses, unit.id) for unit in raw["generator"]),
+        bus_names=tuple(record.name if record.kind == "bus" else "" for record, _ in bus_rows),
+        # WMOD marks a renewable machine, and does not tell wind from sun.
+        resources=tuple("wind" if unit["WMOD"] else "" for unit in raw["generator"]),
     )
 
 
@@ -78,10 +82,8 @@ def _bus_rows(
             shunt[end] += admittance * raw.base_mva
     for number, bus in buses.items():
         power = (demand[number].real, demand[number].imag, shunt[number].real, shunt[number].imag)
-        yield (
-            bus,
-            (number, bus["IDE"], *power, 1, bus["VM"], bus["VA"], bus["BASKV"], 1, bus["NVHI"], bus["NVLO"]),
-        )
+        voltage = (bus["VM"], bus["VA"], bus["BASKV"])
+        yield bus, (number, bus["IDE"], *power, bus["AREA"], *voltage, 1, bus["NVHI"], bus["NVLO"])
     legs = defaultdict(list)
     for branch in live:
         legs[branch.ends[1]].append(branch)

@@ -10,7 +10,7 @@ TEXT_FIELDS = ("NAME", "-")  # `-` is a field that is not used
 _OWNERS = "- - - - - - - -"
 _LAYOUTS = {
     "header": "IC SBASE=100 REV",
-    "bus": "I! NAME BASKV IDE=1 - - - VM=1 VA NVHI=1.1 NVLO=0.9",
+    "bus": "I! NAME BASKV IDE=1 AREA=1 - - VM=1 VA NVHI=1.1 NVLO=0.9",
     "load": "I! ID STAT=1 - - PL QL IP IQ YP YQ",
     "fixed shunt": "I! ID STAT=1 GL BL",
     "generator": (

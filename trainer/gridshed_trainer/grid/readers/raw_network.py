@@ -75,7 +75,12 @@ def _text(raw: RawFile) -> Iterator[str]:
 
 
 def _lines(kind: str, record: Record, base_mva: float, base_kv: Mapping[float, float]) -> Iterator[str]:
-    changes: dict[str, float] = {"STAT": 1, "VS": 1, **dict(zip("IJK", record.buses, strict=False))}
+    changes: dict[str, float] = {
+        "STAT": 1,
+        "VS": 1,
+        "AREA": 1,
+        **dict(zip("IJK", record.buses, strict=False)),
+    }
     if kind == "branch" and not (record["R"] or record["X"]):
         changes["X"] = JUMPER_PU
     if kind == "generator" and not record["STAT"]:

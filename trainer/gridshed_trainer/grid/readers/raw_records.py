@@ -35,6 +35,7 @@ class Record:
     numbers: Mapping[str, float]
     id: str = ""
     more: "tuple[Record, ...]" = ()
+    name: str = ""
 
     def __getitem__(self, name: str) -> float:
         return self.numbers.get(name, 0.0)  # a field that this version lacks is 0
@@ -146,11 +147,13 @@ def _further_lines(first: Record, lines: _Lines, version: int) -> Iterator[Recor
 
 
 def _record(kind: str, line: int, fields: list[str], version: int, path: Path) -> Record:
-    numbers, identifier = {}, ""
+    numbers, identifier, label = {}, "", ""
     for index, (name, default) in enumerate(layout(kind, version)):
         text = fields[index] if index < len(fields) else ""
         if name in ("ID", "CKT"):
             identifier = text.strip("'") or "1"
+        elif name == "NAME":
+            label = text.strip("'")
         elif name in TEXT_FIELDS:
             continue
         elif text:
@@ -164,4 +167,4 @@ def _record(kind: str, line: int, fields: list[str], version: int, path: Path) -
             raise InputError(f"{kind} data: field {index + 1} ({name}) is missing", path, line)
         else:
             numbers[name] = default
-    return Record(kind, path, line, numbers, identifier)
+    return Record(kind, path, line, numbers, identifier, name=label)

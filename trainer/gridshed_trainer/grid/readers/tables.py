@@ -8,7 +8,7 @@ import numpy as np
 
 from gridshed_agent.core.signals import Flags, Floats
 from gridshed_agent.errors import InputError
-from gridshed_trainer.grid.case import ElementId
+from gridshed_trainer.grid.case import ElementId, Resource
 
 # The columns that are read, by the names in a case file's headings. Later ones are ignored.
 COLUMNS = {
@@ -74,3 +74,6 @@ class CaseTables:
     dispatchable_loads: bool = False  # whether a generator with Pmin < 0 = Pmax means one
     branch_ids: tuple[ElementId, ...] = ()
     generator_ids: tuple[ElementId, ...] = ()
+    bus_names: tuple[str, ...] = ()
+    generator_names: tuple[str, ...] = ()
+    resources: tuple[Resource, ...] = ()
