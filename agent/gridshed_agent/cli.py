@@ -44,6 +44,13 @@ def _parser() -> argparse.ArgumentParser:
     replay = command("replay", summary, "--model", "a model file, bus_<id>.onnx")
     replay.add_argument("recording", type=Path, help="CSV or XLSX: `ts`, and a column for each signal")
     replay.add_argument("--config", type=Path, metavar="FILE", help="take timing, limit and feeders from it")
+    summary = "run every agent of a folder in lock step with a simulator, a JSON line in and a JSON line out"
+    simulate = commands.add_parser("simulate", help=summary, description=summary)
+    simulate.add_argument("--models", type=Path, required=True, metavar="DIR", help="holds bus_<id>.onnx")
+    simulate.add_argument(
+        "--correction", choices=("off", "own", "peers"), default="off", help="this release has only `off`"
+    )
+    simulate.add_argument("--config", type=Path, metavar="FILE", help="take `timing` and `restore` from it")
     return parser
 
 
@@ -78,6 +85,10 @@ def _dispatch(arguments: argparse.Namespace) -> int:
             from gridshed_agent.commands.replay import replay
 
             return replay(arguments.model, arguments.recording, arguments.config)
+        if arguments.command == "simulate":
+            from gridshed_agent.commands.simulate import simulate
+
+            return simulate(arguments.models, arguments.correction, arguments.config)
         from gridshed_agent.commands.decide import decide
 
         return decide(arguments.model)

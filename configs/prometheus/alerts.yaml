@@ -41,6 +41,12 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "Bus {{ $labels.bus }} has bad data: {{ $labels.alarm }}."}
 
+      - alert: GridshedOutsideRange
+        expr: gridshed_alarm{alarm="outside_range"} == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "The model of bus {{ $labels.bus }} was not trained for the present state."}
+
       - alert: GridshedNeedsUpkeep
         expr: gridshed_alarm{alarm=~"model_expired|model_rejected|state_not_saved|record_not_saved|clock_step"} == 1
         for: 15s

@@ -45,6 +45,19 @@ tests:
           - exp_labels: {job: gridshed, instance: a, bus: "59", severity: critical, alarm: broker_down}
             exp_annotations: {summary: "Bus 59 would not act on an outage: broker_down."}
 
+  - name: a state outside the trained range alerts once it lasts
+    interval: 15s
+    input_series:
+      - series: 'gridshed_alarm{job="gridshed", instance="a", bus="59", alarm="outside_range"}'
+        values: 0 1 0 1x4
+    alert_rule_test:
+      - {eval_time: 1m, alertname: GridshedOutsideRange, exp_alerts: []}
+      - eval_time: 105s
+        alertname: GridshedOutsideRange
+        exp_alerts:
+          - exp_labels: {job: gridshed, instance: a, bus: "59", severity: warning, alarm: outside_range}
+            exp_annotations: {summary: "The model of bus 59 was not trained for the present state."}
+
   - name: only an event in doubt alerts
     interval: 15s
     input_series:

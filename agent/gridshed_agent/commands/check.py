@@ -11,8 +11,8 @@ import numpy as np
 
 from gridshed_agent.broker import BrokerLink
 from gridshed_agent.config.site import Site, load_site
-from gridshed_agent.core.card import Signal
 from gridshed_agent.core.miswiring import diagnose
+from gridshed_agent.core.trained_range import widened_range
 from gridshed_agent.daemon.logs import start_logging
 from gridshed_agent.errors import JobError
 from gridshed_agent.sources.factory import make_sources
@@ -78,13 +78,19 @@ def _show_signals(site: Site, values: dict[str, float]) -> list[str]:
     decider = site.model.decider
     snapshot = decider.snapshot(values)
     sound = decider.plausible(snapshot)
+    low, high = widened_range(decider.card)
+    outside = sound & ((snapshot < low) | (snapshot > high))
     print(f"\n{'signal':<22}{'value':>12}   {'trained range':<26}verdict")
-    for signal, value, plausible in zip(decider.card.signals, snapshot.tolist(), sound, strict=True):
+    rows = zip(decider.card.signals, snapshot.tolist(), sound, outside, strict=True)
+    for signal, value, plausible, beyond in rows:
         shown, trained = (
             "-" if math.isnan(value) else f"{value:.6g}",
             f"{signal.low:.6g} to {signal.high:.6g}",
         )
-        print(f"{signal.name:<22}{shown:>12}   {trained:<26}{_verdict(signal, value, plausible)}")
+        print(f"{signal.name:<22}{shown:>12}   {trained:<26}{_verdict(value, plausible, beyond)}")
+    if names := [name for name, beyond in zip(decider.names, outside, strict=True) if beyond]:
+        print(f"\nwarning the model was not trained for this state ({', '.join(names)}):")
+        print("        the agent will raise outside_range, and may decide an outage wrongly")
     return [name for name, plausible in zip(decider.names, sound, strict=True) if not plausible]
 
 
@@ -112,8 +118,7 @@ def _show_wiring(site: Site, values: dict[str, float]) -> list[str]:
     return [*map(str, found.faults), *found.unexplained]
 
 
-def _verdict(signal: Signal, value: float, plausible: bool) -> str:
+def _verdict(value: float, plausible: bool, outside: bool) -> str:
     if not plausible:
         return "missing" if math.isnan(value) else "implausible"
-    trained = signal.low - signal.trigger <= value <= signal.high + signal.trigger
-    return "ok" if trained else "outside the trained range"
+    return "outside the trained range" if outside else "ok"

@@ -17,6 +17,8 @@ from gridshed_agent.files.tables import Table, read_table
 from gridshed_agent.model import Model, load_model
 
 _MAX_AGE_S = 1.0
+# An outage takes the state out of the trained range as a matter of course, and that needs no note.
+_AFTER_EVENT_S = 10.0
 _TIME_HEADINGS = dict.fromkeys(("time", "timestamp", "datetime", "date_time"), "ts")
 
 
@@ -25,8 +27,13 @@ def replay(model_path: Path, recording: Path, config_path: Path | None) -> int:
     table = read_table(recording, required=("ts", *model.decider.names), aliases=_TIME_HEADINGS)
     controller = _controller(model, recording, config_path)
     was_armed, held = False, controller.setpoint
+    was_outside, event_ts = False, -math.inf
     for ts, event in _steps(controller, table):
         was_armed = was_armed or controller.phase is Phase.ARMED
+        event_ts = ts if event else event_ts
+        if controller.trained_range.outside and not was_outside and ts - event_ts > _AFTER_EVENT_S:
+            _note(f"outside_range at {ts:.3f}: {controller.trained_range.cause}")
+        was_outside = controller.trained_range.outside
         if event and event.decision.reason.is_doubt:
             _note(f"the event at {event.onset_s:.3f} was not decided: {event.decision.reason}")
         if controller.setpoint != held:

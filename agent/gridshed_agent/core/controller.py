@@ -14,6 +14,7 @@ from gridshed_agent.core.phases import IN_EVENT, TRANSITIONS, Cause, Phase
 from gridshed_agent.core.restoration import Progress, Restoration, RestorePlan
 from gridshed_agent.core.signals import Floats
 from gridshed_agent.core.timing import Timing
+from gridshed_agent.core.trained_range import RangeWatch
 from gridshed_agent.core.window import Window
 
 # An event that could not be decided stays an alarm for this long, unless it is reset.
@@ -66,6 +67,8 @@ class Controller:
         self.restoration = Restoration(
             plan or RestorePlan(), decider.card.bus, memory.setpoint.latched, memory.restoration_stopped
         )
+        self.trained_range = RangeWatch(decider.card)
+        self.quiet = False  # the last snapshot found the agent armed, and showed no step
         self._events, self._outage = memory.events, memory.outage
         self._baseline = Baseline(decider, self.timing)
         self._window = Window(decider, math.inf)
@@ -107,14 +110,19 @@ class Controller:
             self._relieved_s = math.inf
         if now_s >= self.restoration.due_s:
             self._restore_stage(now_s, quiet)
+        self.quiet = quiet and self._armed
         if quiet:
             self._sound_s = now_s
+            if now_s >= self.trained_range.due_s:
+                self._check_range(now_s)
             return None
         sound = self._inspect(now_s, snapshot, taken_s)
         if not recent:
             self._move(Cause.DROPOUT)
         if sound and self.phase not in IN_EVENT:
             self._watch(now_s, snapshot, taken_s)
+            if now_s >= self.trained_range.due_s and self.phase not in IN_EVENT:
+                self._check_range(now_s)
         return self._follow_event(now_s, snapshot, taken_s) if self.phase in IN_EVENT else None
 
     def block(self) -> None:
@@ -141,7 +149,12 @@ class Controller:
             return False
         self.decider = decider
         self._baseline.use(decider)
+        self.trained_range.use(decider.card)
         return True
+
+    def _check_range(self, now_s: float) -> None:
+        if not math.isnan(self._baseline.pre[0]):
+            self.trained_range.look(now_s, self._baseline.pre, self._baseline.ready)
 
     def _restore_stage(self, now_s: float, quiet: bool) -> None:
         present = self._baseline.pre if quiet else None

@@ -1,6 +1,6 @@
 """The latest reading of each signal, from any source, and the snapshot that they make."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +44,17 @@ class Readings:
                 else:
                     self.frozen.discard(name)
                 self._values[index], self._taken_s[index] = value, taken_s
+
+    def update_all(self, taken_s: float, values: Sequence[float]) -> Floats:
+        """`update` with a new reading of every signal, in order. The snapshot returned is not a copy."""
+        self._values[:] = values
+        self._taken_s.fill(taken_s)
+        self.frozen.clear()
+        for name, watch in self._watches.items():
+            if watch.is_frozen(taken_s, values[index := self._index[name]]):
+                self.frozen.add(name)
+                self._values[index] = np.nan
+        return self._values
 
     def longest_pause_s(self, taken_s: float, names: Iterable[str]) -> float:
         """Before `update`: how long these signals went unread, leaving out first and on-change readings."""

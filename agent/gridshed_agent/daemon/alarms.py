@@ -1,11 +1,14 @@
-"""The alarms that depend on time: they wait before they are raised, or outlast their cause."""
+"""The alarms that the daemon shares with the simulation: those of the event logic, and those on a timer."""
 
 import logging
 import math
 import time
 from collections.abc import Iterable
 
+from gridshed_agent.core.controller import Controller
 from gridshed_agent.core.phases import IN_EVENT, Phase
+from gridshed_agent.core.readings import Readings
+from gridshed_agent.core.restoration import Progress
 from gridshed_agent.daemon.status import Alarm
 
 _log = logging.getLogger(__name__)
@@ -18,8 +21,20 @@ _GRACE_S = 2.0
 _STARTING = (Alarm.MISSING_SIGNAL, Alarm.SOURCE_DOWN, Alarm.BROKER_DOWN)
 
 
+def event_logic_alarms(controller: Controller, readings: Readings, now_s: float) -> list[Alarm]:
+    conditions = (
+        (Alarm.FROZEN_SIGNAL, readings.frozen),
+        (Alarm.OUTSIDE_RANGE, controller.trained_range.outside),
+        (Alarm.RESTORATION_STOPPED, controller.restoration.progress is Progress.STOPPED),
+    )
+    return [*map(Alarm, controller.doubts(now_s)), *(alarm for alarm, applies in conditions if applies)]
+
+
 class AlarmTimers:
-    def __init__(self, now_s: float) -> None:
+    """For the alarms that wait before they are raised, or outlast their cause."""
+
+    def __init__(self, now_s: float, wall_clock: bool = True) -> None:
+        self._wall_clock = wall_clock
         self._started_s = self._watching_s = now_s
         self._slow_s = self._stepped_s = -math.inf
         self._epoch_s = time.time() - time.monotonic()
@@ -27,10 +42,14 @@ class AlarmTimers:
     def saw_slow_signal(self, now_s: float) -> None:
         self._slow_s = now_s
 
+    def saw_watching(self, now_s: float) -> None:
+        self._watching_s = now_s
+
     def with_timed(self, raised: Iterable[Alarm], phase: Phase, now_s: float) -> frozenset[Alarm]:
         if phase in IN_EVENT or phase in (Phase.ARMED, Phase.BLOCKED):
-            self._watching_s = now_s
-        self._watch_clock(now_s)
+            self.saw_watching(now_s)
+        if self._wall_clock:
+            self._watch_clock(now_s)
         timed = (
             (Alarm.SLOW_SIGNAL, now_s - self._slow_s < _SLOW_SIGNAL_S),
             (Alarm.NOT_ARMED, now_s - self._watching_s > _NOT_ARMED_S),

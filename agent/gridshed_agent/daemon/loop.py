@@ -12,8 +12,7 @@ from gridshed_agent.core.card import ModelCard
 from gridshed_agent.core.controller import Controller, Event, Memory
 from gridshed_agent.core.phases import IN_EVENT, Phase
 from gridshed_agent.core.readings import Readings
-from gridshed_agent.core.restoration import Progress
-from gridshed_agent.daemon.alarms import AlarmTimers
+from gridshed_agent.daemon.alarms import AlarmTimers, event_logic_alarms
 from gridshed_agent.daemon.metrics import Metrics
 from gridshed_agent.daemon.publisher import Command, Publisher
 from gridshed_agent.daemon.records import Recorder
@@ -186,7 +185,6 @@ class Agent:
     def _alarms(self) -> frozenset[Alarm]:
         now_s, controller, config = self._now_s, self._controller, self.site.config
         conditions = (
-            (Alarm.FROZEN_SIGNAL, self.readings.frozen),
             (Alarm.SOURCE_DOWN, not all(source.is_up(now_s) for source in self.sources)),
             (Alarm.BROKER_DOWN, self.publisher.fault is not None),
             (Alarm.MODEL_EXPIRED, time.time() > (self.site.model.card.valid_until or math.inf)),
@@ -198,9 +196,9 @@ class Agent:
                 Alarm.SHORTFALL,
                 config.feeders and controller.setpoint.shortfall_mw > config.feeder_tolerance_mw,
             ),
-            (Alarm.RESTORATION_STOPPED, controller.restoration.progress is Progress.STOPPED),
         )
-        raised = (*map(Alarm, controller.doubts(now_s)), *(alarm for alarm, applies in conditions if applies))
+        raised = event_logic_alarms(controller, self.readings, now_s)
+        raised += (alarm for alarm, applies in conditions if applies)
         return self._timers.with_timed(raised, controller.phase, now_s)
 
     def _announce(self, before: Status) -> None:
@@ -220,6 +218,8 @@ class Agent:
     def _detail(self, alarm: Alarm) -> str:
         if alarm is Alarm.RESTORATION_STOPPED:
             return self._controller.restoration.cause
+        if alarm is Alarm.OUTSIDE_RANGE:
+            return self._controller.trained_range.cause
         if alarm is Alarm.FROZEN_SIGNAL:
             return ", ".join(sorted(self.readings.frozen))
         if alarm not in (Alarm.MISSING_SIGNAL, Alarm.IMPLAUSIBLE_SIGNAL):

@@ -12,7 +12,7 @@ from enum import StrEnum
 from gridshed_agent.broker import BrokerLink, Subscription
 from gridshed_agent.config.agent import AgentConfig
 from gridshed_agent.core.latch import Setpoint
-from gridshed_agent.daemon.status import Status
+from gridshed_agent.daemon.status import OFFLINE, Status
 from gridshed_agent.json_values import parse_object
 
 _log = logging.getLogger(__name__)
@@ -56,7 +56,7 @@ class Publisher:
         commands = Subscription(f"gridshed/{bus}/command", self._receive, qos=1) if config.commands else None
         # With a fixed id the broker ends a dead connection, and sends its will, before the new one speaks.
         client_id = f"gridshed-{bus}-{config.mode}"
-        self._offline = self._status_json(online=False, state="offline")
+        self._offline = self._status_json(online=False, state=OFFLINE)
         will = (self._status_topic, self._offline)
         self._link = BrokerLink(config.mqtt, self._link_changed, commands, client_id, will)
 

@@ -7,7 +7,7 @@ from gridshed_agent.core.latch import Setpoint
 from gridshed_agent.core.phases import Phase
 from gridshed_agent.core.restoration import Progress
 
-LATCHED, UNKNOWN = "latched", "unknown"
+LATCHED, UNKNOWN, OFFLINE = "latched", "unknown", "offline"
 STATES = (*(phase.value for phase in Phase), LATCHED, UNKNOWN)
 
 
@@ -29,6 +29,7 @@ class Alarm(StrEnum):
     CLOCK_STEP = "clock_step"
     SHORTFALL = "shortfall"
     RESTORATION_STOPPED = "restoration_stopped"
+    OUTSIDE_RANGE = "outside_range"
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class Status:
 
     @property
     def state(self) -> str:
-        if self.setpoint is None:
-            return UNKNOWN
-        return LATCHED if self.setpoint.latched and self.phase is not Phase.BLOCKED else self.phase.value
+        return UNKNOWN if self.setpoint is None else state_of(self.phase, self.setpoint)
+
+
+def state_of(phase: Phase, setpoint: Setpoint) -> str:
+    return LATCHED if setpoint.latched and phase is not Phase.BLOCKED else phase.value

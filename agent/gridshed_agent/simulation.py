@@ -1,0 +1,145 @@
+"""Many agents in lock step on the caller's clock, with the daemon's event logic and alarms, and no I/O."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from gridshed_agent.core.controller import Controller
+from gridshed_agent.core.decision import Decider
+from gridshed_agent.core.phases import IN_EVENT
+from gridshed_agent.core.readings import Freshness, Readings
+from gridshed_agent.core.restoration import RestorePlan
+from gridshed_agent.core.signals import Floats
+from gridshed_agent.core.timing import Timing
+from gridshed_agent.daemon.alarms import AlarmTimers, event_logic_alarms
+from gridshed_agent.daemon.status import OFFLINE, Alarm, state_of
+
+_MAX_AGE_S = 1.0  # as for a source with default settings
+# A deadline this close to a frame falls on it, so that the rounding of the caller's clock decides nothing.
+_SAME_TIME_S = 1e-5
+
+
+@dataclass(frozen=True)
+class Output:
+    """What one agent publishes."""
+
+    shed_mw: float
+    reserve_mw: float
+    state: str
+    alarms: tuple[str, ...]  # sorted
+
+
+_NOT_STARTED = Output(0.0, 0.0, OFFLINE, ())
+
+
+class Simulation:
+    """An agent starts with its first readings. If they stop, it keeps its setpoint and adds nothing."""
+
+    def __init__(
+        self, deciders: Iterable[Decider], timing: Timing | None = None, plan: RestorePlan | None = None
+    ) -> None:
+        self._timing, self._plan = timing or Timing(), plan
+        self._deciders: dict[int, Decider] = {}
+        for decider in sorted(deciders, key=lambda decider: decider.card.bus):
+            if decider.card.bus in self._deciders:
+                raise ValueError(f"two models are of bus {decider.card.bus}")
+            self._deciders[decider.card.bus] = decider
+        self.restart()
+
+    def restart(self) -> None:
+        """Every agent starts afresh, and the clock may start anywhere."""
+        self.outputs: dict[int, Output] = dict.fromkeys(self._deciders, _NOT_STARTED)
+        self._agents: dict[int, _Agent] = {}
+        self._ts = -math.inf
+
+    @property
+    def busy(self) -> bool:
+        """Whether some agent is inside an event: from the frame that confirms its step to its setpoint."""
+        return any(agent.controller.phase in IN_EVENT for agent in self._agents.values())
+
+    def step(self, ts: float, readings: Mapping[int, Mapping[str, float] | Floats]) -> dict[int, Output]:
+        """One frame. Returns the outputs that changed, and raises ValueError if time runs back.
+
+        A bus's readings are values by signal, or a whole snapshot in its model's order, which is not kept.
+        """
+        if not math.isfinite(ts):
+            raise ValueError(f"ts must be a finite number, not {ts}")
+        if ts < self._ts:
+            raise ValueError(f"time runs back, from ts {self._ts} to {ts}; restart first to begin a new run")
+        self._ts = ts = float(ts)
+        changed = {}
+        for bus, decider in self._deciders.items():
+            values = readings.get(bus)
+            if (agent := self._agents.get(bus)) is None:
+                if values is None or not len(values):
+                    continue
+                agent = self._agents[bus] = _Agent(Controller(decider, self._timing, plan=self._plan), ts)
+            if (output := agent.step(ts, values)) and output != self.outputs[bus]:
+                changed[bus] = self.outputs[bus] = output
+        return changed
+
+
+class _Agent:
+    def __init__(self, controller: Controller, now_s: float) -> None:
+        self.controller = controller
+        self._names = controller.decider.names
+        self._readings = Readings(dict.fromkeys(self._names, Freshness(_MAX_AGE_S)))
+        self._readings.watch_for_freezing(controller.decider.card.signals, controller.timing.frozen_s)
+        self._timers = AlarmTimers(now_s, wall_clock=False)
+        self._now_s = self._all_read_s = now_s
+        self._at_rest = False  # armed, and with no alarm that ends by itself
+
+    def step(self, ts: float, values: Mapping[str, float] | Floats | None) -> Output | None:
+        """None if the output cannot have changed."""
+        controller, readings = self.controller, self._readings
+        # As in the daemon, a deadline between two frames is a step of its own.
+        while (due_s := controller.deadline_s) < ts - _SAME_TIME_S:
+            controller.step(due_s, readings.snapshot(due_s), readings.taken_s(due_s))
+        now_s = self._now_s = max(self._now_s, ts, due_s if due_s <= ts + _SAME_TIME_S else ts)
+        at_rest = self._at_rest and now_s < controller.restoration.due_s
+        outside = controller.trained_range.outside
+        if values is not None and self._is_late(now_s, values):
+            self._timers.saw_slow_signal(now_s)
+            at_rest = False
+        if (snapshot := self._read(now_s, values)) is None:
+            controller.step(now_s, readings.snapshot(now_s), readings.taken_s(now_s))
+        else:
+            controller.step(now_s, snapshot)
+        if at_rest and controller.quiet and outside == controller.trained_range.outside:
+            self._timers.saw_watching(now_s)
+            return None
+        return self._output(now_s)
+
+    def _is_late(self, now_s: float, values: Mapping[str, float] | Floats) -> bool:
+        window_s = self.controller.timing.window_s + _SAME_TIME_S
+        if now_s - self._all_read_s <= window_s:
+            return False
+        names = values if isinstance(values, Mapping) else self._names
+        return self._readings.longest_pause_s(now_s, names) > window_s
+
+    def _read(self, now_s: float, values: Mapping[str, float] | Floats | None) -> Floats | None:
+        """Returns the snapshot if every signal was read just now, which spares working out their ages."""
+        if values is None:
+            return None
+        if isinstance(values, Mapping):
+            try:
+                row = [values[name] for name in self._names]
+            except KeyError:
+                self._readings.update(now_s, values)
+                return None
+        elif values.shape == (len(self._names),):
+            row = values.tolist()
+        else:
+            bus = self.controller.decider.card.bus
+            raise ValueError(f"bus {bus} has {len(self._names)} signals, and its snapshot is {values.shape}")
+        self._all_read_s = now_s
+        return self._readings.update_all(now_s, row)
+
+    def _output(self, now_s: float) -> Output:
+        controller = self.controller
+        raised = event_logic_alarms(controller, self._readings, now_s)
+        alarms = self._timers.with_timed(raised, controller.phase, now_s)
+        self._at_rest = controller.quiet and alarms.union(raised) <= {Alarm.OUTSIDE_RANGE}
+        held = controller.setpoint
+        names = tuple(sorted(alarm.value for alarm in alarms))
+        return Output(held.shed_mw, held.reserve_mw, state_of(controller.phase, held), names)
