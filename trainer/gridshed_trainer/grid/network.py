@@ -1,5 +1,6 @@
 """The grid under one contingency: admittances, islands, and the surviving units of each bus as one."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +27,14 @@ class Admittances(NamedTuple):
 
 
 class Network:
-    """Arrays are by bus unless noted. A de-energised bus has island -1 and no units."""
+    """Arrays are by bus unless noted. A de-energised bus has island -1 and no units.
 
-    def __init__(self, case: Case, dispatch: Dispatch, contingency: Contingency = _INTACT) -> None:
+    An island that holds one of the buses in `dark` is de-energised, whatever its units.
+    """
+
+    def __init__(
+        self, case: Case, dispatch: Dispatch, contingency: Contingency = _INTACT, dark: Flags | None = None
+    ) -> None:
         self.case, self.dispatch, self.contingency = case, dispatch, contingency
         branches, units = case.branches, case.generators
         closed = _without(branches.in_service, contingency.branches, "branch")
@@ -39,6 +45,10 @@ class Network:
         self.splits = bool(part.max() > before.max())
         self.upsets_balance = self.splits or bool(contingency.generators)
         viable = _viable(case, part, running)
+        if dark is not None:
+            viable[part[dark]] = False
+        # The cause to give if no island is energised. Units that were left with no load have tripped.
+        self.why_dark = "no load is left" if (units.pmax_mw[running] > 0).any() else "no generation is left"
         self.energised: Flags = viable[part] & case.buses.in_service
         self.island: Indices = np.where(self.energised, np.cumsum(viable)[part] - 1, -1)
         self.in_service: Flags = closed & self.energised[branches.from_bus]  # by branch
@@ -60,6 +70,10 @@ class Network:
         intact_pmax = _by_bus(case, units.pmax_mw, units.in_service)
         self._surviving_share = self.pmax_mw / np.where(intact_pmax > 0, intact_pmax, np.inf)
 
+    def only(self, islands: Collection[int]) -> "Network":
+        """The same outage with every other island de-energised."""
+        return Network(self.case, self.dispatch, self.contingency, ~np.isin(self.island, list(islands)))
+
     def surviving_output(self, pre: State) -> Floats:
         """What the surviving units gave before the event: their dispatch and their part of the pickup."""
         pickup = (pre.pg_mw - self._intact_schedule_mw) * self._surviving_share
@@ -71,6 +85,9 @@ class Network:
         After a unit trip or a split, the governors have restored the balance before any agent acts.
         """
         return post.pg_mw if self.upsets_balance else self.surviving_output(pre)
+
+    def lost_load_mw(self, pd_mw: Floats) -> float:
+        return float(np.maximum(pd_mw[~self.energised & self.case.buses.in_service], 0.0).sum())
 
     def within_limits(self, pg_mw: Floats) -> Floats:
         """Clip to the P limits, which stretch to a dispatch that lies outside them."""

@@ -14,7 +14,7 @@ from gridshed_trainer.grid.injection import fill_jacobian, powers
 from gridshed_trainer.grid.lu import Lu, sparse_lu
 from gridshed_trainer.grid.network import Admittances, Network
 from gridshed_trainer.grid.pattern import block_pattern
-from gridshed_trainer.grid.state import CollapseError, Phasors, State
+from gridshed_trainer.grid.state import CollapseError, ImbalanceError, Phasors, State
 
 DROOP = 0.05
 
@@ -58,6 +58,7 @@ class PowerFlow:
         self._lu: Lu = sparse_lu(pattern)
         self._dispatched = self._units(network.schedule_mw)
         self._capacity = np.bincount(network.island + 1, self._dispatched.weight)[1:]
+        self._parts: dict[tuple[int, ...], PowerFlow] = {}
 
     def solve(
         self, pd_mw: Floats, qd_mvar: Floats, *, schedule_mw: Floats | None = None, start: State | None = None
@@ -65,7 +66,7 @@ class PowerFlow:
         """Raises CollapseError. `start` may be a state of another contingency of the same case."""
         network = self.network
         if not len(network.references):
-            raise CollapseError("no generation is left")
+            raise CollapseError(network.why_dark)
         units = self._dispatched if schedule_mw is None else self._units(schedule_mw * network.energised)
         load = np.asarray((pd_mw + 1j * qd_mvar) * (network.energised / network.case.base_mva), np.complex128)
         for tactic in _TACTICS[start is None :]:
@@ -75,6 +76,34 @@ class PowerFlow:
                 return self._state(at, at_end, pd_mw, qd_mvar)
         demand = np.bincount(network.island + 1, load.real)[1:]
         raise CollapseError(_DIVERGES if (demand <= self._capacity).all() else _UNCOVERED)
+
+    def solve_surviving(
+        self, pd_mw: Floats, qd_mvar: Floats, *, start: State | None = None
+    ) -> "tuple[PowerFlow, State]":
+        """As `solve`, but an island with no steady state is de-energised, and its load counts as lost.
+
+        The state belongs to the power flow that comes with it, which is this one if no island failed.
+        Raises CollapseError if every island fails.
+        """
+        try:
+            return self, self.solve(pd_mw, qd_mvar, start=start)
+        except CollapseError:
+            islands = range(len(self.network.references))
+            if len(islands) < 2:
+                raise
+            surviving = tuple(k for k in islands if self.only((k,))._has_solution(pd_mw, qd_mvar, start))
+            if not surviving:
+                raise
+        flow = self.only(surviving)
+        return flow, flow.solve(pd_mw, qd_mvar, start=start)
+
+    def only(self, islands: tuple[int, ...]) -> "PowerFlow":
+        """The power flow of these islands, with the others de-energised. The same object at each call."""
+        if len(islands) == len(self.network.references):
+            return self
+        if islands not in self._parts:
+            self._parts[islands] = PowerFlow(self.network.only(islands), self.nominal_hz)
+        return self._parts[islands]
 
     def linearised(self, state: State) -> Lu:
         """The factors of the Jacobian at a state, valid until the next call on this object."""
@@ -88,6 +117,13 @@ class PowerFlow:
         if not self._lu.factor(self._values):
             raise CollapseError("the state is at the point of voltage collapse")
         return self._lu
+
+    def _has_solution(self, pd_mw: Floats, qd_mvar: Floats, start: State | None) -> bool:
+        try:
+            self.solve(pd_mw, qd_mvar, start=start)
+        except CollapseError:
+            return False
+        return True
 
     def _units(self, schedule_mw: Floats) -> Units:
         network, base = self.network, self.network.case.base_mva
@@ -126,7 +162,8 @@ class PowerFlow:
                 last_switch = step
             elif mismatch < _TOLERANCE:
                 if not covered:
-                    raise CollapseError(_UNCOVERED)
+                    beyond = at.pg - np.clip(at.pg, units.pmin, units.pmax)
+                    raise ImbalanceError(_UNCOVERED, float(beyond.sum()) * self.network.case.base_mva)
                 return at_end
             stuck = step - last_switch > _STEPS_WITHOUT_SWITCH
             if stuck or not self._lu.factor(self._values, keep_pivots=step > 0):
@@ -151,7 +188,7 @@ class PowerFlow:
             to_mva=at_end[branches:] * base,
             energised=live,
             q_limit=at.q_limit,
-            lost_load_mw=float(np.maximum(pd_mw[~live & network.case.buses.in_service], 0.0).sum()),
+            lost_load_mw=network.lost_load_mw(pd_mw),
         )
 
 

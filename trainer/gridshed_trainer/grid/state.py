@@ -37,8 +37,16 @@ class State:
     to_mva: Phasors  # leaving the to bus
     energised: Flags
     q_limit: NDArray[np.int8]  # by bus: +1 held at Qmax, -1 at Qmin, 0 otherwise
-    lost_load_mw: float  # in islands without generation
+    lost_load_mw: float  # in de-energised islands
 
 
 class CollapseError(Exception):
     """A power flow has no solution. The message is the cause, with no figures, so causes can be counted."""
+
+
+class ImbalanceError(CollapseError):
+    """The power flow converges, but only with the units of an island beyond their P limits."""
+
+    def __init__(self, message: str, deficit_mw: float = 0.0) -> None:
+        super().__init__(message)
+        self.deficit_mw = deficit_mw  # losses included, and below 0 for a surplus; over all islands together

@@ -16,7 +16,7 @@ from gridshed_trainer.ols.kkt import KktSystem
 from gridshed_trainer.ols.newton import solve_newton
 from gridshed_trainer.ols.outcome import broken_limit, infeasible, is_optimal, secure, solution
 from gridshed_trainer.ols.problem import Formulation, Limits, Prices, Solution
-from gridshed_trainer.ols.program import Formulator, Point, Program
+from gridshed_trainer.ols.program import RESERVE, Formulator, Point, Program
 from gridshed_trainer.ols.regulation import Regulation, on_pieces, regulation_for, settle
 from gridshed_trainer.ols.security import out_of_band, overloaded
 
@@ -44,6 +44,19 @@ class Solver:
         self._formulator = Formulator(network, prices, limits, formulation, margin, voltage_margin_pu)
         self._deployable = formulation == "deployable"
         self._holds = network.regulated & self._deployable
+        self.prices, self._margins = prices, (margin, voltage_margin_pu)
+        self.formulation: Formulation = formulation
+        self._others: dict[Network, Solver] = {}
+
+    def on(self, network: Network) -> "Solver":
+        """A solver with the same prices, limits and margins for a part of the grid, made once for each."""
+        if network is self.network:
+            return self
+        if network not in self._others:
+            self._others[network] = Solver(
+                network, self.prices, self.limits, self.formulation, *self._margins
+            )
+        return self._others[network]
 
     def solve(self, pre: State, post: State) -> Solution:
         """By the fast path, and by Ipopt if that gives no result that passes the KKT check."""
@@ -62,7 +75,26 @@ class Solver:
         if not live.any():
             return secure(post)
         program = self._formulator.program(pre, post, live)
-        start = (self._anchor if warm else None) or self._no_action(post)
+        return self._by_ipopt(program, (self._anchor if warm else None) or self._no_action(post), post)
+
+    def solve_unsettled(self, pre: State, guess: State, ceiling_mw: Floats) -> Solution:
+        """Where no power flow exists without action. `guess` holds the loads, the outputs that the governors
+        reach, and voltages to start from. No bus's output ends above its ceiling.
+        """
+        network, base = self.network, self.network.case.base_mva
+        program = self._formulator.program(pre, guess, network.energised)
+        room = (ceiling_mw - network.starting_output(pre, guess)) / base
+        program.upper[RESERVE] = np.clip(room, program.lower[RESERVE], program.upper[RESERVE])
+        start = self._no_action(guess)
+        found = self._by_interior(program, start)
+        if found is None or broken_limit(program, found.point):
+            # The start is no power flow, so a verdict of infeasible deserves a second opinion.
+            second = self._by_ipopt(program, start, guess)
+            if found is None or second.status == "optimal":
+                return second
+        return solution(program, found.point, guess, base, "newton")
+
+    def _by_ipopt(self, program: Program, start: _Start, post: State) -> Solution:
         units = self._regulation(program, start.piece)
         point = settle(solve_ipopt, program, units, start.point)
         if point is None or not (
