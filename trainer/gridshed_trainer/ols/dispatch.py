@@ -1,6 +1,8 @@
 """The operating point before any event: an AC optimal power flow, or the case file's own."""
 
+from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import casadi
 import numpy as np
@@ -8,16 +10,52 @@ import numpy as np
 from gridshed_agent.core.signals import Floats
 from gridshed_trainer.grid.case import Case, PiecewiseCost, PolynomialCost
 from gridshed_trainer.grid.network import Network
-from gridshed_trainer.grid.state import Dispatch
+from gridshed_trainer.grid.state import Dispatch, State
 from gridshed_trainer.ols.symbolic import QUIET, Expression, coefficients, incidence, symbolic_powers
 
 _OPTIONS = QUIET | {"ipopt.tol": 1e-8, "ipopt.max_iter": 500, "ipopt.bound_relax_factor": 1e-10}
 
 _Bounds = tuple[Floats, Floats]  # lower and upper
 
+# In a redispatch, 0.01 pu at one bus counts like 10 MW at a unit of 100 MW.
+_VOLTAGE_WEIGHT = 100.0
+
+
+class _Objective(NamedTuple):
+    value: Expression
+    variables: list[Expression]  # beside the grid's own
+    not_negative: list[Expression]
+    parameters: Expression
+
 
 class DispatchError(Exception):
     """There is no optimal dispatch. The message is the cause."""
+
+
+class CapacityError(DispatchError):
+    """The load is outside what the units can give. `cause` has no figures, so causes can be counted."""
+
+    def __init__(self, cause: str, figures: str) -> None:
+        super().__init__(cause, figures)
+        self.cause, self.figures = cause, figures
+
+    def __str__(self) -> str:
+        return f"{self.cause}: {self.figures}"
+
+
+def capacity_error(network: Network) -> CapacityError | None:
+    """For the first island whose load is below its units' minimum outputs, or above their maximum."""
+    buses, islands = network.case.buses, len(network.references)
+    for island, reference in enumerate(network.references):
+        load, least, most = (
+            mw[network.island == island].sum() for mw in (buses.pd_mw, network.pmin_mw, network.pmax_mw)
+        )
+        if not least <= load <= most:
+            side, limit, name = ("below", least, "Pmin") if load < least else ("above", most, "Pmax")
+            where = f" in the island of bus {buses.number[reference]}" * (islands > 1)
+            cause = f"the load is {side} the total {name} of the units in service"
+            return CapacityError(cause, f"{load:.6g} MW of load and {limit:.6g} MW of {name}{where}")
+    return None
 
 
 def case_dispatch(case: Case) -> Dispatch:
@@ -46,11 +84,7 @@ class Dispatcher:
 
     def __init__(self, case: Case, line_share: float, voltage_margin_pu: float) -> None:
         units, buses = case.generators, len(case.buses)
-        if units.cost is None:
-            raise DispatchError("the case has no generator costs")
         self._network = network = Network(case, case_dispatch(case))
-        if not network.running.any():
-            raise DispatchError("the case has no generation in service that can serve a load")
         self._line_share, self._voltage_margin_pu = line_share, voltage_margin_pu
         self._on = on = np.flatnonzero(network.running)
         self._live = np.flatnonzero(network.energised)
@@ -60,9 +94,11 @@ class Dispatcher:
         self._angled = np.flatnonzero(bounded & network.in_service)
 
         va, vm = casadi.SX.sym("va", buses), casadi.SX.sym("vm", buses)
-        pg, qg, offers = (casadi.SX.sym(name, len(on)) for name in ("pg", "qg", "offers"))
+        pg, qg = (casadi.SX.sym(name, len(on)) for name in ("pg", "qg"))
         admittances = casadi.SX.sym("y", len(coefficients(y)))
-        cost, heights, segments = _cost([units.cost[unit] for unit in on], pg * case.base_mva, offers)
+        cost, heights, segments, terms = self._objective(case, pg, vm)
+        if not network.running.any():
+            raise DispatchError("the case has no generation in service that can serve a load")
         power = symbolic_powers(y.near, y.far, admittances, va, vm)
         gather = incidence(units.bus[on], buses)
         limits = casadi.vertcat(
@@ -75,7 +111,7 @@ class Dispatcher:
         self._heights, self._segments = len(heights), len(segments)
         problem = {
             "x": casadi.vertcat(va, vm, pg, qg, *heights),
-            "p": casadi.vertcat(admittances, offers),
+            "p": casadi.vertcat(admittances, terms),
             "f": cost,
             "g": casadi.densify(limits),
         }
@@ -86,12 +122,20 @@ class Dispatcher:
 
         `offers` scale each unit's cost.
         """
-        network, units, buses, on = (
-            Network(case, case_dispatch(case)),
-            case.generators,
-            len(case.buses),
-            self._on,
-        )
+        network = Network(case, case_dispatch(case))
+        weights = network.running * (1.0 if offers is None else offers)
+        return self._solve(network, weights[self._on])
+
+    def _objective(self, case: Case, pg: Expression, vm: Expression) -> _Objective:
+        if (costs := case.generators.cost) is None:
+            raise DispatchError("the case has no generator costs")
+        offers = casadi.SX.sym("offers", len(self._on))
+        return _Objective(*_cost([costs[unit] for unit in self._on], pg * case.base_mva, offers), offers)
+
+    def _solve(self, network: Network, terms: Floats, guess: Floats | None = None) -> Dispatch:
+        """`terms` are the objective's parameters, and `guess` starts the leading variables."""
+        case = network.case
+        units, buses, on = case.generators, len(case.buses), self._on
         lower, upper = _stack(self._variable_bounds(network))
         g_lower, g_upper = _stack(self._limit_bounds(network))
         if (lower > upper).any() or (g_lower > g_upper).any():
@@ -99,12 +143,13 @@ class Dispatcher:
         finite = np.isfinite(lower) & np.isfinite(upper)
         start = np.clip(0.0, lower, upper)
         start[finite] = (lower[finite] + upper[finite]) / 2
-        weights = network.running * (1.0 if offers is None else offers)
-        parameters = np.append(coefficients(network.admittances), weights[on])
+        if guess is not None:
+            start[: len(guess)] = guess
+        parameters = np.append(coefficients(network.admittances), terms)
         result = self._solver(x0=start, p=parameters, lbx=lower, ubx=upper, lbg=g_lower, ubg=g_upper)
         if not self._solver.stats()["success"]:
             status = self._solver.stats()["return_status"].replace("_", " ").lower()
-            raise DispatchError(
+            raise capacity_error(network) or DispatchError(
                 f"no dispatch was found that serves the load within the limits (Ipopt: {status})"
             )
         x, pg_mw = result["x"].full().ravel(), np.zeros(len(units))
@@ -132,6 +177,29 @@ class Dispatcher:
         most = np.where(network.in_service, np.radians(case.branches.angle_max_deg), np.inf)[angled]
         above = np.zeros(self._segments), np.full(self._segments, np.inf)
         return [(pd, pd), (qd, qd), (np.full(len(rate), -np.inf), rate**2), (least, most), above]
+
+
+class Redispatcher(Dispatcher):
+    """The least change of outputs and voltages, in the sense of least squares, that holds the limits."""
+
+    def redispatch(self, case: Case, dispatch: Dispatch, state: State) -> Dispatch:
+        """`state` is the power flow of `dispatch`."""
+        units, on, base = case.generators, self._on, case.base_mva
+        if (fixed := dispatch.fixed_mvar) is not None:
+            qmin, qmax = (np.where(np.isnan(fixed), q, fixed) for q in (units.qmin_mvar, units.qmax_mvar))
+            case = replace(case, generators=replace(units, qmin_mvar=qmin, qmax_mvar=qmax))
+        pg, weights = dispatch.pg_mw[on] / base, base / np.maximum(units.pmax_mw[on], 1.0)
+        vm = np.where(state.energised, state.vm_pu, 1.0)
+        va = state.va_rad - state.va_rad[self._network.references][self._network.island]
+        terms, guess = np.concatenate([pg, weights, vm]), np.concatenate([va, vm, pg])
+        moved = self._solve(Network(case, dispatch), terms, guess)
+        return replace(moved, cost_per_hour=None, fixed_mvar=fixed)
+
+    def _objective(self, case: Case, pg: Expression, vm: Expression) -> _Objective:
+        pg_before, weights = (casadi.SX.sym(name, len(self._on)) for name in ("pg_before", "weights"))
+        vm_before = casadi.SX.sym("vm_before", len(case.buses))
+        value = casadi.dot(weights, (pg - pg_before) ** 2) + _VOLTAGE_WEIGHT * casadi.sumsqr(vm - vm_before)
+        return _Objective(value, [], [], casadi.vertcat(pg_before, weights, vm_before))
 
 
 def _voltage_band(network: Network, margin_pu: float) -> tuple[Floats, Floats]:

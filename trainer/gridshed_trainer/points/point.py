@@ -7,6 +7,9 @@ import numpy as np
 
 from gridshed_trainer.grid.case import Case
 from gridshed_trainer.grid.state import Dispatch
+from gridshed_trainer.ols.dispatch import CapacityError, DispatchError
+
+FEWEST_GROUPS = 3  # one each to train, calibrate and test on
 
 
 class PointError(Exception):
@@ -18,6 +21,12 @@ class PointError(Exception):
 
     def __str__(self) -> str:
         return f"{self.point}: {self.cause}"
+
+    @classmethod
+    def of_dispatch(cls, point: str, error: DispatchError) -> "PointError":
+        if isinstance(error, CapacityError):
+            return cls(f"{point}, {error.figures}", error.cause)
+        return cls(point, str(error))
 
 
 @dataclass(frozen=True)

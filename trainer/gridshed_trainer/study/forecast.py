@@ -10,7 +10,9 @@ from gridshed_agent.core.signals import Floats
 from gridshed_agent.files.settings import Range
 from gridshed_agent.files.tables import Table, read_table, read_time
 from gridshed_trainer.grid.case import Case, Indices
+from gridshed_trainer.grid.network import Network
 from gridshed_trainer.grid.readers.caveats import listed
+from gridshed_trainer.ols.dispatch import capacity_error, case_dispatch
 from gridshed_trainer.study.bus_column import BUS_ALIASES, REMARKS, bus_positions, refuse_duplicates
 from gridshed_trainer.study.settings import LoadSettings
 
@@ -156,6 +158,8 @@ def _redispatched(case: Case, change_mw: float, table: Table) -> Case:
         cause = (
             f"the load changes by {change_mw:+.1f} MW, and the units can follow only {room_mw.sum():.1f} MW"
         )
+        if beyond := capacity_error(Network(case, case_dispatch(case))):
+            cause += f"; {beyond}"
         raise table.error(cause, column="pd_mw")
     pg_mw = units.pg_mw + change_mw * room_mw / (room_mw.sum() or 1.0)
     return replace(case, generators=replace(units, pg_mw=pg_mw))

@@ -73,6 +73,9 @@ class PointSettings:
     load_columns: Literal["buses", "areas"] | None = field(default=None, compare=False)
     generation_columns: Literal["buses", "rows"] | None = field(default=None, compare=False)
     redispatch: bool = field(default=True, compare=False)
+    weather_bound: tuple[Literal["wind", "solar", "hydro"], ...] = field(
+        default=("wind", "solar", "hydro"), compare=False
+    )
 
     def __post_init__(self) -> None:
         forms = [key for key in ("level", "loads", "cases") if getattr(self, key)]

@@ -1,6 +1,7 @@
 """A study file read together with its case: the grid, its limits and prices, and its operating point."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,15 +15,24 @@ from gridshed_trainer.grid.network import Network
 from gridshed_trainer.grid.powerflow import PowerFlow
 from gridshed_trainer.grid.readers import load_case
 from gridshed_trainer.grid.state import CollapseError, Dispatch, State
-from gridshed_trainer.ols.dispatch import DispatchError, case_dispatch, optimal_dispatch
+from gridshed_trainer.ols.dispatch import (
+    CapacityError,
+    DispatchError,
+    capacity_error,
+    case_dispatch,
+    optimal_dispatch,
+)
 from gridshed_trainer.ols.problem import Limits, Prices
 from gridshed_trainer.ols.solver import Solver
-from gridshed_trainer.points.point import PointError, Points
+from gridshed_trainer.points.point import OperatingPoint, PointError, Points
 from gridshed_trainer.points.sources import open_points
+from gridshed_trainer.points.split import visited_points
 from gridshed_trainer.study.forecast import with_forecast
 from gridshed_trainer.study.outage_list import read_outages
 from gridshed_trainer.study.prices import bus_prices, for_every_point
 from gridshed_trainer.study.settings import NO_NOISE, ContingencyEntry, Noise, StudySettings
+
+_TRIED_POINTS = 24  # for one that can stand for the nominal point
 
 
 @dataclass(frozen=True)
@@ -107,13 +117,34 @@ def load_study(path: Path) -> Study:
     prices, warnings = bus_prices(settings.costs, equipment or case)
     if equipment:
         prices = for_every_point(prices, equipment)
-    case = replace(case, warnings=(*case.warnings, *warnings))
+    case = replace(case, warnings=(*(equipment or case).warnings, *warnings))
+    try:
+        dispatch, nominal = _nominal(path, settings, case)
+    except InputError:
+        if points is None or (found := _first_usable(points, settings)) is None:
+            raise
+        point, nominal = found
+        note = f"the case's own load has no dispatch, so {point.name} stands for the nominal point"
+        case, dispatch = replace(point.case, warnings=(*case.warnings, note)), point.dispatch
+    return Study(path, settings, case, prices, dispatch, nominal, places, points, equipment)
+
+
+def _nominal(path: Path, settings: StudySettings, case: Case) -> tuple[Dispatch, State]:
     dispatch = _dispatch(path, settings, case)
     try:
-        nominal = _intact_state(case, dispatch, settings)
+        return dispatch, _intact_state(case, dispatch, settings)
     except CollapseError as error:
-        raise study_error(path, f"the intact grid has no power flow: {error}", "case") from None
-    return Study(path, settings, case, prices, dispatch, nominal, places, points, equipment)
+        beyond = capacity_error(Network(case, dispatch))
+        cause = f"the intact grid has no power flow: {error}" + (f"; {beyond}" if beyond else "")
+        raise study_error(path, cause, "case") from None
+
+
+def _first_usable(points: Points, settings: StudySettings) -> tuple[OperatingPoint, State] | None:
+    for index in np.unique(visited_points(points, _TRIED_POINTS)).tolist():
+        with suppress(PointError, CollapseError):
+            point = points.point(index)
+            return point, _intact_state(point.case, point.dispatch, settings)
+    return None
 
 
 def _intact_state(case: Case, dispatch: Dispatch, settings: StudySettings) -> State:
@@ -152,6 +183,11 @@ def _dispatch(path: Path, settings: StudySettings, case: Case) -> Dispatch:
         return case_dispatch(case)
     try:
         return optimal_dispatch(case, margins.line, margins.voltage_margin_pu)
+    except CapacityError as error:
+        advice = "Change the load, or which units are in service"
+        raise study_error(
+            path, f"{error}. {advice}", "loads" if settings.loads.forecast else "case"
+        ) from None
     except DispatchError as error:
         ease = (
             f"Ease dispatch.line (now {margins.line:g}) and dispatch.voltage_margin_pu "

@@ -13,9 +13,10 @@ from gridshed_trainer.grid.readers.mat_file import read_mat_file
 from gridshed_trainer.grid.readers.raw_file import read_raw_file
 from gridshed_trainer.grid.readers.sources import case_path
 
-__all__ = ["case_path", "load_case"]
+__all__ = ["SUFFIXES", "case_path", "load_case"]
 
 _PARSERS = {".m": read_m_file, ".mat": read_mat_file, ".raw": read_raw_file}
+SUFFIXES = tuple(_PARSERS)
 
 
 def load_case(source: str, folder: Path = Path()) -> Case:

@@ -37,7 +37,7 @@ class Evaluator:
         if token.kind == "string":
             return Field(self._scanner.take().text[1:-1], (token.line,))
         if self._scanner.accept("{"):
-            texts = self._scanner.cell_array()
+            texts = self._scanner.skip_cell_array()
             self._scanner.accept("'")
             return Field(None, (token.line,), texts)
         matrix = self.expression()

@@ -106,12 +106,8 @@ class Scanner:
         self._move_to(match.end())
         return numbers
 
-    def skip_cell_array(self) -> None:
-        """Move past the `}` that closes the `{` just taken."""
-        self.cell_array()
-
-    def cell_array(self) -> tuple[tuple[str, ...], ...]:
-        """The strings, by row, up to the `}` that closes the `{` just taken."""
+    def skip_cell_array(self) -> tuple[tuple[str, ...], ...]:
+        """Move past the `}` that closes the `{` just taken. Returns the strings on the way, by row."""
         depth, rows, row = 1, [], []
         for part in _CELL_PART.finditer(self._text, self._position):
             text = part[0]

@@ -1,0 +1,85 @@
+"""From recorded outputs, which may come from a model without losses or voltages, to an AC operating point."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gridshed_agent.core.signals import Flags
+from gridshed_trainer.grid.case import Case
+from gridshed_trainer.grid.state import State
+from gridshed_trainer.ols.dispatch import DispatchError, Redispatcher
+from gridshed_trainer.points.balance import balanced
+from gridshed_trainer.points.point import OperatingPoint, PointError
+from gridshed_trainer.points.units import committed, islands, with_outputs
+from gridshed_trainer.study.settings import DispatchMargins, LimitSettings, StudySettings
+
+RECOMMITTED = "units were started or stopped, to cover the losses and leave the governors room"
+REDISPATCHED = "units were redispatched, to bring lines and voltages within limits"
+
+# Of the load. Above it, Pmax must cover the losses and leave the governors some room.
+_LEAST_SHARE, _MOST_SHARE = 0.98, 1.05
+
+
+@dataclass(frozen=True)
+class Adjuster:
+    equipment: Case
+    limits: LimitSettings
+    margins: DispatchMargins
+    max_loading: float | None  # a share of the limit; None for no redispatch
+
+    @classmethod
+    def of(cls, settings: StudySettings, equipment: Case) -> "Adjuster":
+        wanted, margins = settings.operating_points, settings.dispatch_margins or DispatchMargins()
+        return cls(
+            equipment, settings.limits, margins, wanted.max_loading if wanted and wanted.redispatch else None
+        )
+
+    def __reduce__(self) -> tuple[type["Adjuster"], tuple[object, ...]]:
+        return Adjuster, (self.equipment, self.limits, self.margins, self.max_loading)
+
+    def adjust(
+        self, name: str, recorded: Case, startable: Flags, first: Flags | None = None
+    ) -> OperatingPoint:
+        """The units of `first` take up an imbalance before the others. Raises PointError."""
+        case = committed(recorded, startable, _LEAST_SHARE, _MOST_SHARE)
+        changes = [] if case is recorded else [RECOMMITTED]
+        try:
+            dispatch, state = balanced(case, first)
+        except DispatchError as error:
+            raise PointError.of_dispatch(name, error) from None
+        if self._breaks_limits(case, state):
+            try:
+                dispatch = self._redispatcher(case).redispatch(self._with_band(case), dispatch, state)
+            except DispatchError:
+                cause = "a line or a voltage is past its limit with no outage, and no redispatch mends that"
+                raise PointError(name, cause) from None
+            changes.append(REDISPATCHED)
+        case = with_outputs(case, dispatch.pg_mw, case.generators.in_service)
+        return OperatingPoint(name, case, dispatch, tuple(changes))
+
+    def _breaks_limits(self, case: Case, state: State) -> bool:
+        if self.max_loading is None:
+            return False
+        rate_mva, vm_pu = case.branches.rate_mva * self.limits.line, state.vm_pu[state.energised]
+        flow_mva = np.maximum(np.abs(state.from_mva), np.abs(state.to_mva))
+        low, high = self.limits.voltage_pu
+        overloaded = (rate_mva > 0) & (flow_mva > self.max_loading * rate_mva)
+        return bool(overloaded.any() or vm_pu.min() < low or vm_pu.max() > high)
+
+    def _with_band(self, case: Case) -> Case:
+        """The study's band, since recorded voltages often lie on or outside the case's own limits."""
+        vmin_pu, vmax_pu = (np.full(len(case.buses), limit) for limit in self.limits.voltage_pu)
+        return replace(case, buses=replace(case.buses, vmin_pu=vmin_pu, vmax_pu=vmax_pu))
+
+    def _redispatcher(self, case: Case) -> Redispatcher:
+        return self._usual if (islands(case) == islands(self.equipment)).all() else self._new(case)
+
+    @cached_property
+    def _usual(self) -> Redispatcher:
+        return self._new(self.equipment)
+
+    def _new(self, case: Case) -> Redispatcher:
+        assert self.max_loading
+        share = min(self.margins.line, 0.99 * self.max_loading * self.limits.line)
+        return Redispatcher(self._with_band(case), share, self.margins.voltage_margin_pu)
