@@ -6,7 +6,10 @@ limits: {line: 1.0, voltage_pu: [0.9, 1.1], margin: 0.02}
 loads: {scale: [0.95, 1.05]}
 contingencies:
   - {all: branches}
-  - {all: generators}
+  - {all: generators, samples: 1500}
+  # These teach the agents that two outages at once can resemble another.
+  - {pairs: 1000}
 samples: 3000
+no_action_share: 0.25
 seed: 0
 training: {test_share: 0.05}

@@ -3,7 +3,7 @@
 import fcntl
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,11 @@ def write_json(path: Path, content: dict[str, Any], indent: int | None = None) -
 
 def read_json(path: Path, remedy: str, **keys: type) -> dict[str, Any]:
     """`keys` must be there, with their types. `remedy` tells the user how to get a sound file."""
+    return read_versions(path, remedy, FORMAT_VERSION, keys)
+
+
+def read_versions(path: Path, remedy: str, newest: int, keys: Mapping[str, type]) -> dict[str, Any]:
+    """For a file that has had several formats."""
     try:
         content: dict[str, Any] = json.loads(path.read_bytes())
         version = content["format_version"]
@@ -28,8 +33,9 @@ def read_json(path: Path, remedy: str, **keys: type) -> dict[str, Any]:
         raise InputError(f"cannot be read ({error.strerror}); {remedy}", path) from None
     except (ValueError, KeyError, TypeError):
         raise InputError(f"is damaged; {remedy}", path) from None
-    if version != FORMAT_VERSION:
-        raise InputError(f"has format version {version!r} and this release reads {FORMAT_VERSION}", path)
+    if version not in range(1, newest + 1):
+        known = f"1 to {newest}" if newest > 1 else "1"
+        raise InputError(f"has format version {version!r} and this release reads {known}", path)
     if not all(isinstance(content.get(key), kind) for key, kind in keys.items()):
         raise InputError(f"is damaged; {remedy}", path)
     return content

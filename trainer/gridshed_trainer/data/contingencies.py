@@ -17,7 +17,7 @@ SCREEN_TRIES = 20
 
 
 def expand(study: Study, entry: ContingencyEntry, screen: Screen) -> list[Contingency]:
-    branches, units = study.case.branches, study.case.generators
+    branches, units = study.grid.branches, study.grid.generators
     if entry.all == "branches":
         return [Contingency((int(k) + 1,)) for k in np.flatnonzero(branches.in_service)]
     if entry.all == "generators":

@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from gridshed_agent.core.signals import Floats
+from gridshed_trainer.data.plan import DISTURBANCES as DISTURBANCES
 from gridshed_trainer.data.plan import Kind
 from gridshed_trainer.grid.case import Case
 from gridshed_trainer.grid.network import Network
 from gridshed_trainer.grid.powerflow import DROOP, PowerFlow
 from gridshed_trainer.grid.state import State
-
-DISTURBANCES = (Kind.LOAD_STEP, Kind.RAMP, Kind.FREQUENCY_STEP, Kind.SWITCHING)
 
 # An ordinary load step: a feeder or two switched at one bus, or every load moving together.
 _BUS_STEP = 0.3
@@ -65,7 +64,7 @@ def _ramp(flow: PowerFlow, state: State, rng: np.random.Generator) -> State:
 
 
 def _outside_loss(flow: PowerFlow, state: State, rng: np.random.Generator) -> State:
-    """The frequency steps. In half of the cases the governors answer, and their power leaves at a few buses."""
+    """The frequency steps. Half of the time the governors answer, and their power leaves at a few buses."""
     step_hz, after = rng.uniform(*_FREQUENCY_STEP_HZ) * rng.random(), state
     if rng.random() < 0.5:
         capacity_mw = flow.network.pmax_mw

@@ -6,19 +6,20 @@ from functools import cached_property
 import numpy as np
 
 from gridshed_agent.core.signals import Floats
-from gridshed_trainer.data.plan import Kind
+from gridshed_trainer.data.disturbances import disturbed, load_step_factors
+from gridshed_trainer.data.plan import DISTURBANCES, RESPONSES, Kind
 from gridshed_trainer.data.sampling import LoadSampler
 from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.grid.powerflow import carry_out
 from gridshed_trainer.grid.state import CollapseError, State
 from gridshed_trainer.ols.problem import Solution
+from gridshed_trainer.ols.security import loading, out_of_band
 from gridshed_trainer.ols.solver import Solver
 from gridshed_trainer.study.study import Study
 
-# An ordinary load step: a feeder or two switched at one bus, or every load moving together.
-_BUS_STEP = 0.3
-_SYSTEM_STEP = 0.02
-_SYSTEM_STEP_SHARE = 0.1
+# Draws of the loads at an operating point, until one is within the limits before the outage.
+_REDRAWS = 6
+_LEFT_OUT = "left out: a line or a voltage is at its limit before the outage"
 
 
 class SampleError(Exception):
@@ -46,17 +47,31 @@ class Simulator:
         return self._study.solver(self.flow.network, self._margin)
 
     def event(self, kind: Kind, rng: np.random.Generator) -> Event:
+        pre, post = self.states(rng, load_step=kind is Kind.LOAD_STEP)
         if kind in (Kind.QUIET, Kind.LOAD_STEP):
-            return Event(*self.states(rng, load_step=kind is Kind.LOAD_STEP))
-        pre, post = self.states(rng)
+            return Event(pre, post)
+        if kind in DISTURBANCES:
+            try:
+                return Event(pre, disturbed(kind, self.flow, post, rng))
+            except CollapseError as error:
+                raise SampleError(f"collapse: {error}") from None
         solution = self.solver.solve(pre, post)
+        if solution.status == "infeasible" and self._study.points and self._margin is None:
+            # Over a range, many overloads can be cured only just. Without a label they would be unfamiliar.
+            solution = self._study.solver(self.flow.network, 0.0).solve(pre, post)
         if solution.status == "infeasible":
             raise SampleError(f"infeasible: {solution.cause}")
         if kind is Kind.OUTAGE:
             return Event(pre, post, solution)
         try:
             if solution.status == "secure":
-                return Event(post, post if kind is Kind.ACTION else pre)
+                return Event(post, post if kind in RESPONSES else pre)
+            if kind is Kind.LAG:
+                start, end = (
+                    carry_out(self.flow, pre, post, share * solution.reserve_mw, solution.shed_mw)
+                    for share in np.sort(rng.random(2))
+                )
+                return Event(start, end)
             relieved = carry_out(self.flow, pre, post, solution.reserve_mw, solution.shed_mw)
             if kind is Kind.ACTION:
                 return Event(post, relieved)
@@ -69,31 +84,38 @@ class Simulator:
 
     def states(self, rng: np.random.Generator, load_step: bool = False) -> tuple[State, State]:
         """Before and after the contingency."""
-        before = self._sampler.factors(rng)
+        before, pre = self._before(rng)
         after = self._sampler.drifted(before, rng)
         if load_step:
-            after *= self._load_step(rng)
-        try:
-            pre = self._intact.solve(*self._sampler.loads(before), start=self._study.nominal)
-        except CollapseError as error:
-            raise SampleError(f"collapse before the event: {error}") from None
+            after *= load_step_factors(self._study.case.buses.pd_mw, rng)
         try:
             return pre, self.flow.solve(*self._sampler.loads(after), start=self._start or pre)
         except CollapseError as error:
             raise SampleError(f"collapse: {error}") from None
 
+    def _before(self, rng: np.random.Generator) -> tuple[Floats, State]:
+        study = self._study
+        for _ in range(_REDRAWS):
+            factors = self._sampler.factors(rng)
+            try:
+                pre = self._intact.solve(*self._sampler.loads(factors), start=study.nominal)
+            except CollapseError as error:
+                raise SampleError(f"collapse before the event: {error}") from None
+            points = study.settings.operating_points
+            if points is None or (
+                loading(pre, study.limits).max(initial=0) <= points.max_loading
+                and not out_of_band(pre, study.limits).any()
+            ):
+                return factors, pre
+        raise SampleError(_LEFT_OUT)
+
     @cached_property
     def _start(self) -> State | None:
+        """It pays only where an outage has many samples at one operating point."""
+        if self._study.points:
+            return None
         nominal = self._study.nominal
         try:
             return self.flow.solve(nominal.pd_mw, nominal.qd_mvar, start=nominal)
         except CollapseError:
             return None
-
-    def _load_step(self, rng: np.random.Generator) -> Floats:
-        pd_mw = self._study.case.buses.pd_mw
-        factors = np.ones(len(pd_mw))
-        if rng.random() < _SYSTEM_STEP_SHARE or not pd_mw.any():
-            return factors + rng.uniform(-_SYSTEM_STEP, _SYSTEM_STEP)
-        factors[rng.choice(np.flatnonzero(pd_mw))] += rng.uniform(-_BUS_STEP, _BUS_STEP)
-        return factors

@@ -2,23 +2,33 @@
 
 import hashlib
 from dataclasses import fields, is_dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from gridshed_trainer.study.study import Study
 
 # Raise this with any change to the code that alters the samples or their labels.
-_GENERATOR_VERSION = 1
+_GENERATOR_VERSION = 2
 
 
 def fingerprint(study: Study, samples: int | None = None) -> str:
     """For the study's own `samples`, unless another count is given."""
+    return _fingerprint(study, samples, _GENERATOR_VERSION)
+
+
+def fingerprints(study: Study, samples: int | None = None) -> list[str]:
+    """Today's, and then those that earlier releases gave the same study."""
+    return [_fingerprint(study, samples, version) for version in range(_GENERATOR_VERSION, 0, -1)]
+
+
+def _fingerprint(study: Study, samples: int | None, version: int) -> str:
     settings = study.settings
     digest = hashlib.sha256()
     _feed(
         digest,
         (
-            _GENERATOR_VERSION,
+            version,
             replace(study.case, name="", warnings=()),
             study.prices,
             study.noise.load_drift,
@@ -28,6 +38,8 @@ def fingerprint(study: Study, samples: int | None = None) -> str:
             (settings.contingencies, settings.no_action_share, settings.seed),
         ),
     )
+    if study.points:
+        _feed(digest, (settings.operating_points, study.points.content))
     return digest.hexdigest()[:16]
 
 
@@ -36,6 +48,8 @@ def _feed(digest: "hashlib._Hash", value: object) -> None:
         digest.update(repr(value.shape).encode() + value.astype("<f8").tobytes())
     elif is_dataclass(value):
         _feed(digest, tuple(getattr(value, key.name) for key in fields(value) if key.compare))
+    elif isinstance(value, Path):
+        pass  # what counts is a file's content, wherever it lies
     elif isinstance(value, tuple):
         digest.update(f"({len(value)}".encode())
         for part in value:

@@ -1,11 +1,13 @@
 """The `generate` stage: plan the scenarios, label the chunks that are missing, and store them."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 from gridshed_trainer.data.label import ChunkTask, Job, label_chunk
-from gridshed_trainer.data.layout import Layout
 from gridshed_trainer.data.plan import Kind, Scenario, plan_scenarios
-from gridshed_trainer.data.store import Dataset, dataset_folder, stored_datasets
+from gridshed_trainer.data.point_store import PointDataset
+from gridshed_trainer.data.store import Dataset, dataset_folder, dataset_in, stored_datasets
+from gridshed_trainer.data.visits import VisitJob, VisitTask, label_visits, plan_visits
 from gridshed_trainer.parallel import Workers
 from gridshed_trainer.progress import progress, say
 from gridshed_trainer.study.study import Study
@@ -17,22 +19,44 @@ _ALWAYS_AUDITED = 6
 def generate(study: Study, out: Path, workers: Workers) -> Dataset:
     folder, stored = dataset_folder(study, out), stored_datasets(out)
     if folder in stored:
-        dataset = Dataset(folder, Layout(study.grid))
+        dataset = dataset_in(folder, study)
+    elif study.points:
+        dataset = PointDataset.create(folder, study, plan_visits(study))
     else:
         dataset = Dataset.create(folder, study, plan_scenarios(study))
     for other in stored:
         if other != folder:
-            say(f"{other} was made with other settings and is not used; delete it to free its space")
+            say(
+                f"{other} was made with other settings or by another release, and is not used; delete it to free its space"
+            )
 
     missing = dataset.missing_chunks()
-    audited = _audited_chunks(dataset)
-    tasks = [ChunkTask(index, dataset.chunks[index], index in audited) for index in missing]
     done = len(dataset) - sum(dataset.chunk_sizes[index] for index in missing)
     with progress("generate", len(dataset), "sample", done) as bar:
-        for task, (values, notes) in workers.run(label_chunk, Job(study, dataset.layout), tasks):
-            dataset.write_chunk(task.index, values, notes)
-            bar.update(values.shape[1])
+        if isinstance(dataset, PointDataset):
+            stored_chunks = _label_visits(study, dataset, missing, workers)
+        else:
+            stored_chunks = _label_scenarios(study, dataset, missing, workers)
+        for index in stored_chunks:
+            bar.update(dataset.chunk_sizes[index])
     return dataset
+
+
+def _label_scenarios(study: Study, dataset: Dataset, chunks: list[int], workers: Workers) -> Iterator[int]:
+    audited = _audited_chunks(dataset)
+    tasks = [ChunkTask(index, dataset.chunks[index], index in audited) for index in chunks]
+    for task, (values, notes) in workers.run(label_chunk, Job(study, dataset.layout), tasks):
+        dataset.write_chunk(task.index, values, notes)
+        yield task.index
+
+
+def _label_visits(study: Study, dataset: PointDataset, chunks: list[int], workers: Workers) -> Iterator[int]:
+    job = VisitJob(study, dataset.layout, tuple(dataset.scenarios))
+    tasks = [VisitTask(index, dataset.visits[index], index < _ALWAYS_AUDITED) for index in chunks]
+    for task, (values, slopes, notes) in workers.run(label_visits, job, tasks):
+        dataset.write_slopes(task.index, slopes)
+        dataset.write_chunk(task.index, values, notes)
+        yield task.index
 
 
 def _audited_chunks(dataset: Dataset) -> set[int]:

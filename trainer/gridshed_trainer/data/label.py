@@ -33,6 +33,9 @@ class Notes:
     methods: Counter[str] = field(default_factory=Counter)  # solves, by the method that settled them
     failures: list[tuple[str, int, str]] = field(default_factory=list)  # scenario, sample, cause
     audits: list[Audit] = field(default_factory=list)
+    # Only over operating points:
+    scenarios: list[int] = field(default_factory=list)  # of each sample
+    skipped: list[tuple[str, str]] = field(default_factory=list)  # a point, and the cause
 
 
 @dataclass(frozen=True)
@@ -65,13 +68,18 @@ def label_chunk(job: Job, task: ChunkTask) -> tuple[NDArray[np.float32], Notes]:
                 notes.failures.append((str(scenario), sample, str(error)))
                 continue
             row[:] = job.layout.pack(event, loading(event.post, study.limits).max(initial=0))
-            if event.solution and event.solution.status == "optimal":
-                notes.methods[event.solution.method] += 1
-                due = rng.random() < study.settings.audit_share or (task.audit_first and not notes.audits)
-                if due and event.solution.method != "ipopt":
-                    differences = _audit(simulator, event, event.solution)
-                    notes.audits.append(Audit(str(scenario), sample, *differences))
+            due = rng.random() < study.settings.audit_share or (task.audit_first and not notes.audits)
+            note_solve(notes, simulator, event, (str(scenario), sample), due)
     return np.ascontiguousarray(samples.T), notes
+
+
+def note_solve(
+    notes: Notes, simulator: Simulator, event: Event, sample: tuple[str, int], audit: bool
+) -> None:
+    if event.solution and event.solution.status == "optimal":
+        notes.methods[event.solution.method] += 1
+        if audit and event.solution.method != "ipopt":
+            notes.audits.append(Audit(*sample, *_audit(simulator, event, event.solution)))
 
 
 def _audit(

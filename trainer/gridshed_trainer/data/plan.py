@@ -25,9 +25,14 @@ class Kind(StrEnum):
     LOAD_STEP = "load_step"
     RECLOSURE = "reclosure"  # the lost elements return
     ACTION = "action"  # the agents' response to the outage takes effect
+    LAG = "lag"  # a stretch of the units' slow part in that response
     RAMP = "ramp"
     FREQUENCY_STEP = "frequency_step"  # from a loss outside the case
     SWITCHING = "switching"  # of a shunt or a tap
+
+
+DISTURBANCES = (Kind.LOAD_STEP, Kind.RAMP, Kind.FREQUENCY_STEP, Kind.SWITCHING)
+RESPONSES = (Kind.ACTION, Kind.LAG)
 
 
 @dataclass(frozen=True)
@@ -79,17 +84,18 @@ def plan_scenarios(study: Study) -> list[Scenario]:
 
 
 def _no_action(study: Study, outages: Sequence[Scenario], hard: set[Contingency]) -> list[Scenario]:
-    """A quarter of the no-action samples for each kind."""
+    """The same number of samples for each kind."""
     if not study.settings.no_action_share:
         return []
-    quarter = round(study.settings.no_action_share * sum(outage.samples for outage in outages) / 4)
+    total = study.settings.no_action_share * sum(outage.samples for outage in outages)
+    each = round(total / (len(Kind) - 1))
     scenarios = [
-        Scenario(Kind.QUIET, Contingency(), max(quarter, _FEWEST_QUIET)),
-        Scenario(Kind.LOAD_STEP, Contingency(), max(quarter, _FEWEST_QUIET)),
+        Scenario(kind, Contingency(), max(each, _FEWEST_QUIET)) for kind in (Kind.QUIET, *DISTURBANCES)
     ]
     named = [outage.contingency for outage in outages if not outage.sampled_pair]
-    for kind, members in ((Kind.RECLOSURE, named), (Kind.ACTION, [c for c in named if c in hard])):
-        scenarios += [Scenario(kind, c, max(quarter // len(members), 2)) for c in members]
+    for kind in (Kind.RECLOSURE, *RESPONSES):
+        members = [c for c in named if c in hard or kind is Kind.RECLOSURE]
+        scenarios += [Scenario(kind, c, max(each // len(members), 2)) for c in members]
     return scenarios
 
 

@@ -11,9 +11,7 @@ from gridshed_trainer.data.plan import Kind
 from gridshed_trainer.data.screening import HARMLESS_LOADING
 from gridshed_trainer.data.store import Dataset
 from gridshed_trainer.grid.case import Indices
-
-# Of the samples that are not for testing. Triggers, gates and guards are calibrated on these.
-_VALIDATION_SHARE = 0.1
+from gridshed_trainer.points.split import Part
 
 
 @dataclass(frozen=True)
@@ -47,15 +45,13 @@ def catalogue(dataset: Dataset, test_share: float) -> Catalogue:
     outcome = dataset.read_row(Layout.OUTCOME)
     labelled, acts = outcome != Outcome.FAILED, outcome == Outcome.ACTION
     kind = np.array([scenario.kind for scenario in dataset.scenarios])[dataset.scenario_of]
-    # Samples are independent, so a fixed stride splits as fairly as a draw, and evenly in each scenario.
-    rank = (np.arange(len(dataset)) * 37 % 100 + 0.5) / 100
-    held_out = test_share + _VALIDATION_SHARE * (1 - test_share)
+    part = dataset.parts(test_share)
     light = dataset.read_row(Layout.LOADING_BEFORE) < HARMLESS_LOADING
     return Catalogue(
         scenario=dataset.scenario_of,
-        train=labelled & (rank >= held_out),
-        validation=labelled & (rank >= test_share) & (rank < held_out),
-        test=labelled & (rank < test_share),
+        train=labelled & (part == Part.TRAIN),
+        validation=labelled & (part == Part.VALIDATION),
+        test=labelled & (part == Part.TEST),
         outage=kind == Kind.OUTAGE,
         sampled_pair=np.array([scenario.sampled_pair for scenario in dataset.scenarios])[dataset.scenario_of],
         quiet=kind == Kind.QUIET,

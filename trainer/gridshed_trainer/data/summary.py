@@ -1,6 +1,7 @@
 """What a dataset came to: its counts, the samples that failed, and the audit of the fast solver."""
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ from gridshed_trainer.data.layout import Layout, Outcome
 from gridshed_trainer.data.plan import Kind
 from gridshed_trainer.data.store import Dataset
 
+_NAMED_POINTS = 10
+
 
 def summarise(dataset: Dataset) -> dict[str, Any]:
     notes, outcome = dataset.notes(), dataset.read_row(Layout.OUTCOME)
     kinds: Counter[str] = Counter()
-    for scenario in dataset.scenarios:
-        kinds[scenario.kind] += scenario.samples
+    for scenario, count in zip(dataset.scenarios, np.bincount(dataset.scenario_of).tolist(), strict=False):
+        kinds[scenario.kind] += count
     is_outage = np.array([scenario.kind is Kind.OUTAGE for scenario in dataset.scenarios])
     failures = Counter((scenario, cause) for scenario, _, cause in notes.failures)
     solves = notes.methods.total()
@@ -28,6 +31,7 @@ def summarise(dataset: Dataset) -> dict[str, Any]:
         "labelled_outages": int(np.sum(is_outage[dataset.scenario_of] & (outcome != Outcome.FAILED))),
         "failed": len(notes.failures),
         "failures": [{"scenario": s, "cause": cause, "samples": n} for (s, cause), n in failures.items()],
+        "skipped_points": [{"point": point, "cause": cause} for point, cause in dict.fromkeys(notes.skipped)],
         "solves_by_method": dict(notes.methods),
         "fallback_pct": 100 * notes.methods["ipopt"] / solves if solves else None,
         "audit": {
@@ -39,6 +43,16 @@ def summarise(dataset: Dataset) -> dict[str, Any]:
             },
         },
     }
+
+
+def _skipped(points: Sequence[dict[str, str]]) -> list[str]:
+    if not points:
+        return []
+    lines = [f"operating points skipped: {len(points)}"]
+    lines += [f"  {entry['point']}: {entry['cause']}" for entry in points[:_NAMED_POINTS]]
+    if len(points) > _NAMED_POINTS:
+        lines.append(f"  and {len(points) - _NAMED_POINTS} more, which report.json names")
+    return lines
 
 
 def describe(summary: dict[str, Any]) -> list[str]:
@@ -53,6 +67,7 @@ def describe(summary: dict[str, Any]) -> list[str]:
         names = "; ".join(failure["scenario"] for failure in failures[:4])
         more = f"; and {len(failures) - 4} more" if len(failures) > 4 else ""
         lines.append(f"  {sum(failure['samples'] for failure in failures)} × {cause} ({names}{more})")
+    lines += _skipped(summary.get("skipped_points", ()))
     if summary["fallback_pct"] is not None:
         lines.append(f"{summary['fallback_pct']:.2f}% of the solves fell back to Ipopt")
     if (audit := summary["audit"])["samples"]:

@@ -4,10 +4,12 @@ from enum import IntEnum
 
 import numpy as np
 
+from gridshed_agent.core.signals import Floats
 from gridshed_trainer.grid.case import Indices
 from gridshed_trainer.points.point import Points
 
-VALIDATION_SHARE = 0.1  # of what is not for testing
+# Of what is not for testing. Triggers, gates and guards are calibrated on this.
+_VALIDATION_SHARE = 0.1
 _GOLDEN = (5**0.5 - 1) / 2
 # Drawn points from this number on are in no dataset, and each evaluation seed has a run of its own.
 _UNSEEN_RUN = 10_000_000
@@ -25,16 +27,20 @@ def visited_points(points: Points, visits: int) -> Indices:
     return order if points.count is None else order * points.count // visits
 
 
+def by_rank(rank: Floats, test_share: float) -> Indices:
+    """The Part for each rank from 0 to 1."""
+    held_out = test_share + _VALIDATION_SHARE * (1 - test_share)
+    return np.select((rank < test_share, rank < held_out), (Part.TEST, Part.VALIDATION), Part.TRAIN)
+
+
 def parts(points: Points, indices: Indices, test_share: float) -> Indices:
     """The Part of each point. A group is never divided, and the groups held out are spread over the table."""
     if points.count is None:
-        rank = (indices + 1) * _GOLDEN % 1
-        held_out = test_share + VALIDATION_SHARE * (1 - test_share)
-        return np.select((rank < test_share, rank < held_out), (Part.TEST, Part.VALIDATION), Part.TRAIN)
+        return by_rank((indices + 1) * _GOLDEN % 1, test_share)
     groups, group_of = np.unique([points.group(i) for i in range(points.count)], return_inverse=True)
     place = np.argsort(np.argsort((np.arange(len(groups)) + 1) * _GOLDEN % 1))
     tested = min(max(round(test_share * len(groups)), 1), len(groups) - 1)
-    calibrating = min(int(np.ceil(VALIDATION_SHARE * (len(groups) - tested))), len(groups) - tested - 1)
+    calibrating = min(int(np.ceil(_VALIDATION_SHARE * (len(groups) - tested))), len(groups) - tested - 1)
     part = np.select((place < tested, place < tested + calibrating), (Part.TEST, Part.VALIDATION), Part.TRAIN)
     return part[group_of[indices]]
 
