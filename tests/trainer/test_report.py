@@ -16,7 +16,7 @@ from tests.support.browser import CHROMIUM, chromium
 from tests.support.studies import write_study
 
 HOSTILE = """</title></script><img src=x.png onerror=alert(1)><!-- {{ 7 * 7 }} &amp; "ü'"""
-SECTIONS = "verdict closed-loop loading uncovered network accuracy training identifiability failures"
+SECTIONS = "verdict network closed-loop loading uncovered accuracy training identifiability failures"
 
 
 @pytest.fixture(scope="module")

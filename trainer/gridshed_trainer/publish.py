@@ -32,7 +32,7 @@ def publishing(study: Study, out: Path, folder: Path, key_file: Path | None) -> 
     """Publishes the build that the body makes in `out`. What can be refused is refused before it."""
     if study.settings.gate == Gate():
         raise study.error(
-            "states no threshold, and only models that have passed a gate are published", "gate"
+            "states no threshold, and the default gate is too loose to publish on; state your own", "gate"
         )
     sign = read_signer(key_file) if key_file else None
     for link in (folder / _CURRENT, folder / _PREVIOUS):

@@ -69,6 +69,7 @@ def _run_stages(study: "Study", arguments: argparse.Namespace) -> None:
 
     workers = Workers(arguments.workers or available_cores(), arguments.scheduler)
     report = run_stages(study, arguments.out, workers, arguments.stages, any_size=not arguments.samples)
-    if report and not report["gate"]["cleared"]:
+    # The summary names a miss of the default gate too, but only a study's own gate fails the job.
+    if report and not report["gate"]["cleared"] and not report["gate"]["default"]:
         misses = "; ".join(report["gate"]["misses"])
         raise JobError(f"{arguments.out}: the models are not cleared: {misses}")

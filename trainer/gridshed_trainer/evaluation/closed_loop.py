@@ -1,40 +1,77 @@
-"""The closed-loop evaluation: which outages are tried, and their scores by group."""
+"""The closed loop on snapshots: many samples, every strategy, and their scores by group and by outage."""
 
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import asdict
-from itertools import islice
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from gridshed_trainer.data.contingencies import SCREEN_TRIES, pair_screen, random_pairs
-from gridshed_trainer.data.plan import Kind, Scenario, split_into_chunks
-from gridshed_trainer.data.sampling import stream
-from gridshed_trainer.data.screening import Screen
+from gridshed_trainer.data.plan import Scenario
+from gridshed_trainer.evaluation.curves import by_load_level, trade_off
 from gridshed_trainer.evaluation.fleet import Fleet
+from gridshed_trainer.evaluation.schedule import BRANCHES as BRANCHES
+from gridshed_trainer.evaluation.schedule import GENERATORS as GENERATORS
+from gridshed_trainer.evaluation.schedule import GROUPS, Outages, batches, choose_outages
+from gridshed_trainer.evaluation.schedule import ISLANDING as ISLANDING
+from gridshed_trainer.evaluation.schedule import TRAINED_PAIRS as TRAINED_PAIRS
+from gridshed_trainer.evaluation.schedule import UNSEEN as UNSEEN
 from gridshed_trainer.evaluation.scores import group_scores, outage_scores
-from gridshed_trainer.evaluation.trials import STRATEGIES, Trial, TrialTask, run_trials
+from gridshed_trainer.evaluation.trials import (
+    STRATEGIES,
+    Batch,
+    Collapse,
+    Origin,
+    Trial,
+    TrialTask,
+    run_batch,
+)
 from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.parallel import Workers
 from gridshed_trainer.progress import progress
 from gridshed_trainer.study.study import Study
 
-BRANCHES, ISLANDING, GENERATORS = "branch_outages", "islanding_outages", "generator_outages"
-TRAINED_PAIRS, UNSEEN = "trained_pairs", "unseen_pairs"
-_MOST_TRAINED_PAIRS = 300
-# A task holds 100 samples, and fewer on a large grid, where each takes long.
-_TASK_SAMPLES, _TASK_BUS_SAMPLES = 100, 20_000
+
+@dataclass(frozen=True)
+class Snapshots:
+    outages: Outages
+    batch: Batch
+
+    @property
+    def groups(self) -> dict[str, list[Trial]]:
+        """Those with a sample, in the order of GROUPS. The headline figures are of the first."""
+        found: dict[str, list[Trial]] = {name: [] for name in self.collapsed}
+        for trial in self.batch.trials:
+            found.setdefault(self.outages.group(trial.contingency, trial.splits), []).append(trial)
+        return {name: found[name] for name in GROUPS if name in found}
+
+    @property
+    def collapsed(self) -> Counter[str]:
+        return Counter(self.outages.group(c.contingency, c.splits) for c in self.batch.collapses)
+
+    @property
+    def points(self) -> list[int | None]:
+        """Those that gave a trial."""
+        return list(dict.fromkeys(trial.origin.point for trial in self.batch.trials))
 
 
 def closed_loop(fleet: Fleet, trained: Sequence[Scenario], workers: Workers) -> dict[str, Any]:
-    def run(tasks: Sequence[TrialTask]) -> list[Trial]:
-        done: dict[TrialTask, list[Trial]] = {}
-        with progress("closed loop", len(tasks), "batch") as bar:
-            for task, trials in workers.run(run_trials, fleet, tasks):
-                done[task] = trials
-                bar.update()
-        return [trial for task in tasks for trial in done[task]]
+    snapshots = try_snapshots(fleet, trained, workers, fleet.study.settings.training.test_share)
+    return score_snapshots(fleet.study, snapshots, fleet.buses)
 
-    return score_outages(fleet.study, trained, fleet.buses, run)
+
+def try_snapshots(
+    fleet: Fleet, trained: Sequence[Scenario], workers: Workers, test_share: float
+) -> Snapshots:
+    """`test_share` is that of the training, and tells which operating points the models never saw."""
+    outages = choose_outages(fleet.study, trained)
+    work = batches(fleet.study, outages, test_share)
+    done, whole = {}, Batch()
+    with progress("snapshots", len(work), "batch") as bar:
+        for tasks, batch in workers.run(run_batch, fleet, work):
+            done[tasks] = batch
+            bar.update()
+    for tasks in work:
+        whole.extend(done[tasks])
+    return Snapshots(outages, whole)
 
 
 def score_outages(
@@ -43,59 +80,63 @@ def score_outages(
     modelled: Collection[int],
     run: Callable[[Sequence[TrialTask]], list[Trial]],
 ) -> dict[str, Any]:
-    """Every outage that the study names gets the same number of samples, and a sampled pair gets one."""
-    settings = study.settings.evaluation
-    outages = [scenario for scenario in trained if scenario.kind is Kind.OUTAGE]
-    named = [scenario.contingency for scenario in outages if not scenario.sampled_pair]
-    unseen = _unseen_pairs(study, {scenario.contingency for scenario in outages})
-    pairs = [scenario.contingency for scenario in outages if scenario.sampled_pair]
-    if not named:  # a study of nothing but sampled pairs is judged on those
-        named, pairs = pairs, []
-    singly = dict.fromkeys(pairs[:: 1 + len(pairs) // _MOST_TRAINED_PAIRS], TRAINED_PAIRS) | dict.fromkeys(
-        unseen, UNSEEN
-    )
-    group = {c: _group(study, c) for c in named} | singly
-    drawn = dict.fromkeys(named, settings.samples) | dict.fromkeys(singly, 1)
-    size = max(min(_TASK_SAMPLES, _TASK_BUS_SAMPLES // len(study.case.buses)), 1)
-    chunks = split_into_chunks([Scenario(Kind.OUTAGE, c, count) for c, count in drawn.items()], size)
-    trials = run([TrialTask(tuple((p.scenario.contingency, p.start, p.stop) for p in c)) for c in chunks])
+    """At the study's nominal point, with the trials that `run` makes. A missing trial is a collapse."""
+    study = replace(study, points=None)
+    outages = choose_outages(study, trained)
+    tasks = [task for (task,) in batches(study, outages, study.settings.training.test_share)]
+    trials = run(tasks)
+    missing = Counter(c for task in tasks for c, start, stop in task.outages for _ in range(start, stop))
+    missing -= Counter(trial.contingency for trial in trials)
+    collapses = [Collapse(c, _splits(study, c), Origin()) for c in missing.elements()]
+    return score_snapshots(study, Snapshots(outages, Batch(trials, collapses)), modelled)
 
-    by_outage: dict[Contingency, list[Trial]] = {contingency: [] for contingency in drawn}
-    for trial in trials:
-        by_outage[trial.contingency].append(trial)
-    drawn_by_group: Counter[str] = Counter()
-    for contingency, count in drawn.items():
-        drawn_by_group[group[contingency]] += count
-    strategies = [name for name in STRATEGIES if trials and name in trials[0].results]
+
+def score_snapshots(study: Study, snapshots: Snapshots, modelled: Collection[int]) -> dict[str, Any]:
+    batch, groups, collapsed = snapshots.batch, snapshots.groups, snapshots.collapsed
+    by_outage: dict[Contingency, list[Trial]] = {c: [] for c in snapshots.outages.named}
+    for trial in batch.trials:
+        by_outage.get(trial.contingency, []).append(trial)
+    collapses = Counter(collapse.contingency for collapse in batch.collapses)
+    strategies = [name for name in STRATEGIES if batch.trials and name in batch.trials[0].results]
+    main = next(iter(groups.values()), [])
     return {
         "groups": {
-            name: group_scores([t for t in trials if group[t.contingency] == name], count, strategies)
-            for name in (BRANCHES, ISLANDING, GENERATORS, TRAINED_PAIRS, UNSEEN)
-            if (count := drawn_by_group[name])
+            name: group_scores(trials, len(trials) + collapsed[name], strategies)
+            for name, trials in groups.items()
         },
         "outages": [
             {
                 "name": str(c),
                 **asdict(c),
-                "group": group[c],
-                **outage_scores(study.case, by_outage[c], drawn[c], modelled),
+                "group": snapshots.outages.group(c, _splits(study, c)),
+                **outage_scores(study.grid, trials, len(trials) + collapses[c], modelled),
             }
-            for c in named
+            for c, trials in by_outage.items()
         ],
+        "trade_off": trade_off(main),
+        "by_load_level": by_load_level(main) if study.points else [],
     }
 
 
-def _group(study: Study, contingency: Contingency) -> str:
-    if contingency.generators:
-        return GENERATORS
-    return ISLANDING if study.power_flow(contingency).network.splits else BRANCHES
+def conditions(study: Study, snapshots: Snapshots) -> dict[str, Any]:
+    """What the figures hold for, and what was left out of them."""
+    causes: dict[str, list[str]] = {}
+    for error in snapshots.batch.bad_points.values():
+        causes.setdefault(error.cause, []).append(error.point)
+    low, high = study.settings.loads.scale
+    loads = f"each load at {100 * low:g}% to {100 * high:g}%"
+    return {
+        "range": f"{study.points.description}; {loads} of what the point gives it"
+        if study.points
+        else f"one operating point only: the study's dispatch and topology, with {loads} of nominal",
+        "points": len(snapshots.points) if study.points else None,
+        "frequency_offset_hz": study.noise.frequency_offset_hz,
+        "bad_points": [
+            {"cause": cause, "points": len(names), "first": names[0]} for cause, names in causes.items()
+        ],
+        "left_out": dict(snapshots.batch.left_out),
+    }
 
 
-def _unseen_pairs(study: Study, trained: set[Contingency]) -> list[Contingency]:
-    """Double outages that were never trained on, and that are harmless at nominal load."""
-    settings = study.settings.evaluation
-    pairs = random_pairs(study.case, stream(study.settings.seed, "unseen", settings.seed))
-    candidates = islice((pair for pair in pairs if pair not in trained), SCREEN_TRIES * settings.unseen_pairs)
-    return list(
-        islice(filter(pair_screen(study, Screen(study), "harmless"), candidates), settings.unseen_pairs)
-    )
+def _splits(study: Study, contingency: Contingency) -> bool:
+    return study.power_flow(contingency).network.splits

@@ -13,10 +13,12 @@ from gridshed_trainer.data.samples import catalogue
 from gridshed_trainer.data.store import Dataset
 from gridshed_trainer.data.summary import summarise
 from gridshed_trainer.evaluation.accuracy import accuracy
-from gridshed_trainer.evaluation.closed_loop import closed_loop
+from gridshed_trainer.evaluation.closed_loop import conditions, score_snapshots, try_snapshots
+from gridshed_trainer.evaluation.collapses import explain_collapses
 from gridshed_trainer.evaluation.fleet import Fleet
-from gridshed_trainer.evaluation.gate import check_gate, headline
+from gridshed_trainer.evaluation.gate import apply_gate, headline
 from gridshed_trainer.evaluation.quiet import buses_by_shed, quiet_hours
+from gridshed_trainer.evaluation.timed import through_time
 from gridshed_trainer.identify.analysis import identify
 from gridshed_trainer.models import (
     REPORT_HTML,
@@ -30,10 +32,12 @@ from gridshed_trainer.models import (
 from gridshed_trainer.parallel import Workers
 from gridshed_trainer.report.render import write_page
 from gridshed_trainer.stored import write_json
+from gridshed_trainer.study.settings import Gate
 from gridshed_trainer.study.study import Study
 
 # For each bus; `identify` lists them all.
 _LISTED_CONFUSIONS = 3
+_LEAST_QUIET_HOURS = 0.01
 
 
 def evaluate(study: Study, dataset: Dataset, out: Path, workers: Workers) -> dict[str, Any]:
@@ -41,9 +45,12 @@ def evaluate(study: Study, dataset: Dataset, out: Path, workers: Workers) -> dic
     training, models = read_training(out), read_models(out)
     if training["dataset"] != dataset.folder.name:
         raise InputError("its models were trained on another dataset; run `train` first", out)
+    study = _measurable(study)
     fleet = Fleet(study, models, out)
     errors = accuracy(fleet, dataset, catalogue(dataset, training["test_share"]))
-    loop = closed_loop(fleet, dataset.scenarios, workers)
+    snapshots = try_snapshots(fleet, dataset.scenarios, workers, training["test_share"])
+    loop = score_snapshots(study, snapshots, fleet.buses)
+    loop["collapses"] = explain_collapses(study, snapshots, workers)
     report = {
         "study": study.name,
         "case": study.case.name,
@@ -51,21 +58,32 @@ def evaluate(study: Study, dataset: Dataset, out: Path, workers: Workers) -> dic
         "settings": _plain(asdict(replace(study.settings, samples=dataset.samples_setting))),
         "alpha_error_pct": errors.pop("alpha_error_pct"),
         "shed_mae_mw": errors.pop("shed_mae_mw"),
+        "conditions": conditions(study, snapshots),
+        "through_time": through_time(fleet, snapshots, workers),
         "closed_loop": loop,
-        "quiet": quiet_hours(fleet, buses_by_shed(list(models), loop), workers),
+        "quiet": quiet_hours(fleet, buses_by_shed(list(models), loop), workers, snapshots.points),
         "accuracy": errors,
         "training": training["buses"],
         "dataset": summarise(dataset),
         "identifiability": identify(study, models.keys(), _LISTED_CONFUSIONS),
     }
     figures = headline(report)
-    report = {"gate": check_gate(study.settings.gate, figures), "headline": figures, **report}
+    report = {"gate": apply_gate(study.settings.gate, figures), "headline": figures, **report}
     # If this run is cut short, an earlier report must not stay with another verdict than the models'.
     remove_reports(out)
     write_models(out, _marked(fleet, models, report))
     write_json(out / REPORT_JSON, report, indent=1)
     write_page(out / REPORT_HTML, report, study.case)
     return report
+
+
+def _measurable(study: Study) -> Study:
+    """The default gate needs some quiet time."""
+    settings = study.settings
+    if settings.gate != Gate() or settings.evaluation.quiet_hours:
+        return study
+    evaluation = replace(settings.evaluation, quiet_hours=_LEAST_QUIET_HOURS)
+    return replace(study, settings=replace(settings, evaluation=evaluation))
 
 
 def _marked(fleet: Fleet, models: dict[int, bytes], report: dict[str, Any]) -> dict[int, bytes]:

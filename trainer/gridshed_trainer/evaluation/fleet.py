@@ -1,22 +1,29 @@
 """All agents of a grid: the exported files, run by the agent's own decision code."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import logit
 
-from gridshed_agent.core.decision import REASONS, Decider
+from gridshed_agent.core.card import GRAPH_OUTPUTS
+from gridshed_agent.core.decision import REASONS, Decider, Decisions
 from gridshed_agent.core.signals import Flags, Floats
 from gridshed_agent.errors import InputError
 from gridshed_agent.model import parse_model
+from gridshed_agent.simulation import Output, Simulation
 from gridshed_trainer.data.meters import Meters, Site
 from gridshed_trainer.data.noise import instruments
 from gridshed_trainer.models import model_path
 from gridshed_trainer.study.study import Study
 
 IS_DOUBT = np.array([reason.is_doubt for reason in REASONS])
+_SATURATED = 1e-7  # a float32 tells no more of a gate near 1
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,19 @@ class Actions:
     alarm: Flags
 
 
+class Agents(Protocol):
+    """A `Simulation`, or a process that runs one."""
+
+    outputs: dict[int, Output]
+
+    @property
+    def busy(self) -> bool: ...
+
+    def restart(self) -> None: ...
+
+    def step(self, ts: float, readings: Mapping[int, Floats]) -> dict[int, Output]: ...
+
+
 class Fleet:
     """It travels to a worker as the bytes of the models, which are opened there."""
 
@@ -37,7 +57,7 @@ class Fleet:
         self.buses = tuple(models)
 
     def __reduce__(self) -> tuple[type["Fleet"], tuple[object, ...]]:
-        return Fleet, (self.study, self._models, self._folder)
+        return type(self), (self.study, self._models, self._folder)
 
     @cached_property
     def agents(self) -> list[tuple[Site, Decider]]:
@@ -56,15 +76,49 @@ class Fleet:
             agents.append((sites[bus], decider))
         return agents
 
+    @contextmanager
+    def in_lock_step(self) -> Iterator[Agents]:
+        """The object behind `gridshed-agent simulate`, with default settings."""
+        yield Simulation(decider for _, decider in self.agents)
+
     def act(self, pre: Floats, post: Floats, rng: np.random.Generator, noise_scale: float = 1.0) -> Actions:
         """`pre` and `post` are true readings of `meters`, one row a case. The study's errors are added."""
+        actions, clearance = self.act_ungated(pre, post, rng, noise_scale)
+        opened = clearance >= 0
+        return Actions(actions.reserve_mw * opened, actions.shed_mw * opened, actions.alarm)
+
+    def act_ungated(
+        self, pre: Floats, post: Floats, rng: np.random.Generator, noise_scale: float = 1.0
+    ) -> tuple[Actions, Floats]:
+        """`act` with every gate open, and by how much each gate exceeds its threshold, in logits."""
         shape = (len(pre), len(self.study.case.buses))
         actions = Actions(np.zeros(shape), np.zeros(shape), np.zeros(shape, dtype=np.bool_))
+        clearance = np.zeros(shape)
         for site, decider in self.agents:
             before, step = pre[:, site.span], post[:, site.span] - pre[:, site.span]
             errors = instruments(site.signals, self.study.noise)
-            decisions = decider.decide_many(*errors.snapshots(before, step, rng, noise_scale))
+            decisions, gate = _ungated(decider, *errors.snapshots(before, step, rng, noise_scale))
             actions.reserve_mw[:, site.index] = decisions.reserve_mw
             actions.shed_mw[:, site.index] = decisions.shed_mw
             actions.alarm[:, site.index] = IS_DOUBT[decisions.reason]
-        return actions
+            clearance[:, site.index] = _clearance(gate, decider.card.gate_min)
+        return actions, clearance
+
+
+def _ungated(decider: Decider, pre: Floats, post: Floats) -> tuple[Decisions, Floats]:
+    """With the gate's output, from one run of the network."""
+    outputs: list[NDArray[np.float32]] = []
+
+    def network(features: NDArray[np.float32]) -> Sequence[NDArray[np.float32]]:
+        outputs[:] = decider.network(features)
+        return outputs
+
+    decisions = Decider(replace(decider.card, gate_min=0.0), network).decide_many(pre, post)
+    return decisions, np.nan_to_num(outputs[GRAPH_OUTPUTS.index("gate")].astype(np.float64))
+
+
+def _clearance(gate: Floats, gate_min: float) -> Floats:
+    """Its sign is the agent's own comparison, also where the gate is saturated."""
+    logits = [logit(np.clip(value, _SATURATED, 1 - _SATURATED)) for value in (gate, gate_min)]
+    distance = np.abs(logits[0] - logits[1]) + _SATURATED
+    return np.where(gate >= gate_min, distance, -distance)

@@ -1,14 +1,14 @@
 """From trials to the figures of the report. A figure with no case to rest on is None."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
 
-from gridshed_trainer.evaluation.trials import AGENTS, NO_ACTION, OPTIMUM, Trial
+from gridshed_trainer.evaluation.trials import AGENTS, NO_ACTION, OPTIMUM, UNIFORM, Trial
+from gridshed_trainer.evaluation.trials import NEEDLESS_MW as NEEDLESS_MW
 from gridshed_trainer.grid.case import Case
 
-NEEDLESS_MW = 0.5
 # An outage is covered if the agents relieve this share of its overloading samples.
 _COVERED_PCT = 90.0
 _ABSENT_SHARE = 0.05  # of the optimal shed: with more at buses that have no model, they are the cause
@@ -22,22 +22,22 @@ def percent(flags: Sequence[bool]) -> float | None:
 
 
 def overloading(trials: Sequence[Trial]) -> list[Trial]:
-    return [trial for trial in trials if not trial.results[NO_ACTION].secure]
+    return [trial for trial in trials if trial.overloading]
+
+
+def weighted_mean(trials: Sequence[Trial], value: Callable[[Trial], float]) -> float | None:
+    if not trials:
+        return None
+    return float(sum(t.weight * value(t) for t in trials) / sum(t.weight for t in trials))
 
 
 def strategy_scores(trials: Sequence[Trial], strategy: str) -> dict[str, float | None]:
     """The ratios take in every sample that has an optimum, so needless sheds count against them too."""
-    after = [trial.results[strategy] for trial in overloading(trials)]
-    needless = [trial.results[strategy].shed_mw for trial in trials if trial.harmless]
-    comparable = [trial.results for trial in trials if trial.results[OPTIMUM].solved]
+    stressed, harmless = overloading(trials), [trial for trial in trials if trial.harmless]
+    after = [trial.results[strategy] for trial in stressed]
+    needless = [trial.results[strategy].shed_mw for trial in harmless]
     # Acting on a secure grid can overload it, so the worst line is taken over every sample.
     solved = [trial.results[strategy] for trial in trials if trial.results[strategy].solved]
-
-    def ratio(field: str) -> float | None:
-        ours, best = (sum(getattr(r[name], field) for r in comparable) for name in (strategy, OPTIMUM))
-        if best > _NOTHING:
-            return float(ours / best)
-        return 1.0 if ours <= _NOTHING and any(not r[NO_ACTION].secure for r in comparable) else None
 
     return {
         "relieved_pct": percent([result.secure for result in after]),
@@ -45,11 +45,26 @@ def strategy_scores(trials: Sequence[Trial], strategy: str) -> dict[str, float |
         "unsolved": len(trials) - len(solved),
         "made_insecure": sum(t.results[NO_ACTION].secure and not t.results[strategy].secure for t in trials),
         "mean_shed_mw": float(np.mean([result.shed_mw for result in after])) if after else None,
-        "shed_ratio": ratio("shed_mw"),
-        "cost_ratio": ratio("cost_per_hour"),
+        "shed_ratio": _ratio(trials, "shed_mw", strategy, OPTIMUM),
+        "cost_ratio": _ratio(trials, "cost_per_hour", strategy, OPTIMUM),
         "needless_shed_pct": percent([shed > NEEDLESS_MW for shed in needless]),
         "largest_needless_shed_mw": max(needless, default=None),
+        "curable_relieved_pct": percent([t.results[strategy].secure for t in stressed if t.curable]),
+        "needless_reserve_pct": percent([t.results[strategy].reserve_mw > NEEDLESS_MW for t in harmless]),
+        "mean_needless_reserve_mw": weighted_mean(harmless, lambda t: t.results[strategy].reserve_mw),
+        "uniform_shed_ratio": _ratio(trials, "shed_mw", strategy, UNIFORM),
     }
+
+
+def _ratio(trials: Sequence[Trial], field: str, strategy: str, reference: str) -> float | None:
+    """Over the samples that the reference leaves secure."""
+    comparable = [t for t in trials if reference in t.results and t.results[reference].secure]
+    ours, theirs = (
+        sum(t.weight * getattr(t.results[name], field) for t in comparable) for name in (strategy, reference)
+    )
+    if theirs > _NOTHING:
+        return float(ours / theirs)
+    return 1.0 if ours <= _NOTHING and overloading(comparable) else None
 
 
 def group_scores(trials: Sequence[Trial], drawn: int, strategies: Sequence[str]) -> dict[str, Any]:
@@ -58,6 +73,7 @@ def group_scores(trials: Sequence[Trial], drawn: int, strategies: Sequence[str])
         "samples": len(trials),
         "collapsed": drawn - len(trials),
         "overloading": len(overloading(trials)),
+        "curable": sum(trial.curable for trial in trials),
         "harmless": sum(trial.harmless for trial in trials),
         "mean_lost_load_mw": float(np.mean([trial.lost_load_mw for trial in trials])) if trials else None,
         "alarm_pct": percent([trial.alarms > 0 for trial in trials]),
@@ -71,7 +87,7 @@ def outage_scores(
     """For the trials of one outage. `modelled` are the buses that have an agent."""
     scores: dict[str, Any] = {"samples": len(trials), "collapsed": drawn - len(trials)}
     if not trials:
-        return scores | {"uncovered": _COLLAPSES}
+        return scores | {"uncovered": _COLLAPSES if drawn else None}
     agents, stressed = strategy_scores(trials, AGENTS), overloading(trials)
     for key, strategy in (("before", NO_ACTION), ("after", AGENTS)):
         worst = [100 * trial.results[strategy].loading for trial in trials if trial.results[strategy].solved]
@@ -89,6 +105,7 @@ def outage_scores(
         "harmless": sum(trial.harmless for trial in trials),
         "lost_load_mw": float(np.mean([trial.lost_load_mw for trial in trials])),
         "relieved_pct": agents["relieved_pct"],
+        "curable": sum(trial.curable for trial in stressed),
         "needless_shed_pct": agents["needless_shed_pct"],
         "uncovered": _why_uncovered(stressed, drawn - len(trials), too_few),
     }

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from gridshed_trainer.evaluation.wording import main_group, remedy, titled_rates
+
 _COLUMNS = (
     ("relieved %", "relieved_pct", ".1f"),
     ("worst line %", "worst_loading_pct", ".1f"),
@@ -17,7 +19,7 @@ def describe_closed_loop(loop: dict[str, Any]) -> list[str]:
     for name, group in loop["groups"].items():
         lines += [
             "",
-            f"{name.replace('_', ' ')}: {group['samples']} fresh samples, "
+            f"{name.replace('_', ' ')}: {group['samples']} fresh samples on snapshots, "
             f"{group['overloading']} overloading, {group['harmless']} harmless; "
             f"{group['collapsed']} more collapse",
             " " * 22 + "".join(f"{title:>14}" for title, _, _ in _COLUMNS),
@@ -26,14 +28,45 @@ def describe_closed_loop(loop: dict[str, Any]) -> list[str]:
             cells = "".join(f"{_figure(scores[key], spec):>14}" for _, key, spec in _COLUMNS)
             lines.append(f"  {strategy.replace('_', ' ').replace('pct', '%'):<20}{cells}")
     if uncovered := [outage for outage in loop["outages"] if outage["uncovered"]]:
+        remedies = {entry["name"]: f" ({remedy(entry)})" for entry in loop.get("collapses", ())}
+        lines += ["", "not covered:"]
         lines += [
-            "",
-            "not covered:",
-            *(f"  {o['name']}: {o['uncovered']}" for o in uncovered[:_NAMED_OUTAGES]),
+            f"  {o['name']}: {o['uncovered']}{remedies.get(o['name'], '')}"
+            for o in uncovered[:_NAMED_OUTAGES]
         ]
         if len(uncovered) > _NAMED_OUTAGES:
             lines.append(f"  and {len(uncovered) - _NAMED_OUTAGES} more, which the report names")
     return lines
+
+
+def describe_through_time(timed: dict[str, Any]) -> list[str]:
+    main = main_group(timed)
+    lines = [
+        "",
+        f"through time, with slow actuators ({(main or 'no_outages').replace('_', ' ')}):",
+    ]
+    for title, rate in titled_rates(timed):
+        if rate["of"]:
+            lines.append(
+                f"  {title.lower():<48}{rate['pct']:7.2f}%{rate['count']:>7} of {rate['of']:<6}"
+                f" 95% interval {rate['low_pct']:.2f} to {rate['high_pct']:.2f}"
+            )
+    if main and (relief_s := timed["groups"][main]["relief_s"]):
+        lines.append(f"  time to relief: median {relief_s['median']:g} s, longest {relief_s['longest']:g} s")
+    return lines
+
+
+def describe_conditions(conditions: dict[str, Any]) -> list[str]:
+    lines = [f"the figures hold for {conditions['range']}"]
+    if conditions["points"] is not None:
+        lines.append(f"  measured at {conditions['points']} operating points that training never saw")
+    lines += [
+        f"  points skipped: {bad['points']}, such as {bad['first']}: {bad['cause']}"
+        for bad in conditions["bad_points"]
+    ]
+    return lines + [
+        f"  samples left out: {count}, as {cause}" for cause, count in conditions["left_out"].items()
+    ]
 
 
 def describe_report(report: dict[str, Any]) -> list[str]:
@@ -42,6 +75,7 @@ def describe_report(report: dict[str, Any]) -> list[str]:
         f"α error {_figure(report['alpha_error_pct'], '.2f')}%, shed error "
         f"{_figure(report['shed_mae_mw'], '.3f')} MW, on {report['accuracy']['test_samples']} test samples",
         *describe_closed_loop(report["closed_loop"]),
+        *(describe_through_time(report["through_time"]) if "through_time" in report else ()),
         "",
     ]
     if steps := report["accuracy"].get("no_action_shed_pct"):
@@ -49,6 +83,10 @@ def describe_report(report: dict[str, Any]) -> list[str]:
         lines.append(f"sheds on test samples without an outage: {shares}")
     if quiet["sheds"] is not None:
         lines.append(f"{quiet['sheds']} sheds in {quiet['hours']:g} quiet h at {len(quiet['buses'])} buses")
+    if "conditions" in report:
+        lines += describe_conditions(report["conditions"])
+    if gate.get("default"):
+        lines.append("the study states no `gate`, so the default gate was used")
     if not gate["checks"]:
         return [*lines, "cleared without a check: the study states no `gate`"]
     if gate["cleared"]:

@@ -39,7 +39,7 @@ def chart(title: str, across: str, names: Sequence[object], *series: Series) -> 
     known = [value for one in series for row in one.values for value in row if value is not None]
     if not known:
         return None
-    levels = _ticks(min(0, *known), max(0, *known))
+    levels = round_ticks(min(0, *known), max(0, *known))
     pitch = (RIGHT - LEFT) / len(names)
     centres = [round(LEFT + (i + 0.5) * pitch, 1) for i in range(len(names))]
 
@@ -68,7 +68,7 @@ def chart(title: str, across: str, names: Sequence[object], *series: Series) -> 
     )
 
 
-def _ticks(low: float, high: float) -> list[float]:
+def round_ticks(low: float, high: float) -> list[float]:
     """Round numbers that span the range."""
     high = high if high - low > 1e-6 else low + 1
     unit = 10.0 ** math.floor(math.log10((high - low) / 5))

@@ -11,9 +11,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from gridshed_agent.files.atomic import write_atomically
 from gridshed_trainer.data.meters import Meters
+from gridshed_trainer.evaluation import wording
 from gridshed_trainer.grid.case import Case
 from gridshed_trainer.identify.summary import costliest, omissions, unnoticed, verdict
-from gridshed_trainer.report import charts, figures, words
+from gridshed_trainer.report import charts, curves, figures, words
 from gridshed_trainer.report.network import network
 
 _PACKAGE = "gridshed_trainer.report"
@@ -35,7 +36,7 @@ def render(report: dict[str, Any], case: Case) -> str:
     templates.filters["figure"] = _figure
     templates.filters["log"] = math.log
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    templates.globals.update(frame=charts, words=words)
+    templates.globals.update(frame=charts, words=words, wording=wording, plot_frame=curves)
     style, script = ((files(_PACKAGE) / "page" / name).read_text("utf-8") for name in ("style.css", "map.js"))
     outages, identified = report["closed_loop"]["outages"], report.get("identifiability")
     return templates.get_template("report.html").render(
@@ -45,6 +46,13 @@ def render(report: dict[str, Any], case: Case) -> str:
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         sites=len(Meters(case).sites),
+        timed=report.get("through_time"),
+        conditions=report.get("conditions"),
+        remedies={
+            entry["name"]: wording.remedy(entry) for entry in report["closed_loop"].get("collapses", ())
+        },
+        trade_off=curves.trade_off_plot(report["closed_loop"].get("trade_off", [])),
+        by_level=curves.load_level_plot(report["closed_loop"].get("by_load_level", [])),
         uncovered=[outage for outage in outages if outage["uncovered"]],
         loading=figures.loading_rows(outages),
         network=network(case, outages, [entry["bus"] for entry in report["training"]]),

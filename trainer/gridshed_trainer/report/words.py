@@ -6,6 +6,7 @@ from gridshed_trainer.grid.case import Case
 
 # Title, format and unit.
 HEADLINE = {
+    "curable_relieved_pct": ("Curable overloads relieved", ".1f", "%"),
     "relieved_pct": ("Overloads relieved", ".1f", "%"),
     "worst_loading_pct": ("Worst line after the agents act", ".1f", "%"),
     "shed_ratio": ("Load shed against the optimum", ".2f", "×"),
@@ -13,7 +14,10 @@ HEADLINE = {
     "collapsed_pct": ("Samples that collapse before anyone can act", ".1f", "%"),
     "other_needless_shed_pct": ("Needless sheds in the other groups of outages", ".2f", "%"),
     "unseen_needless_shed_pct": ("Needless sheds in unseen double outages", ".2f", "%"),
-    "no_action_shed_pct": ("Sheds on load steps, reclosures or actions", ".2f", "%"),
+    "untrained_needless_shed_pct": ("Needless sheds in all outages never trained on", ".2f", "%"),
+    "no_action_shed_pct": ("Sheds with no outage, in the worst kind of case", ".2f", "%"),
+    "disturbance_shed_pct": ("Sheds on load steps, ramps, frequency events and switching", ".2f", "%"),
+    "generator_shed_ratio": ("Shed after a unit trip, against the same share off every load", ".2f", "×"),
     "made_insecure_pct": ("Secure grids made insecure", ".2f", "%"),
     "quiet_sheds": ("Sheds with no event", ",.0f", ""),
     "alpha_error_pct": ("Error of α", ".2f", "%"),
@@ -25,6 +29,12 @@ GROUPS = {
     "generator_outages": "Generator outages",
     "trained_pairs": "Sampled double outages that were trained on",
     "unseen_pairs": "Harmless double outages that were never trained on",
+    "unlisted_outages": "Harmless single outages that the study does not list",
+}
+AGREEMENT = {
+    "relieved": "Overload relieved",
+    "needless_shed": "Needless shed",
+    "made_insecure": "Made insecure",
 }
 STRATEGIES = {
     "no_action": "No action",
@@ -53,7 +63,21 @@ NO_ACTION_KINDS = {
     "load_step": "after a load step",
     "reclosure": "after a reclosure",
     "action": "after the agents' own action",
+    "lag": "while units follow that action",
+    "ramp": "on a ramp",
+    "frequency_step": "after a frequency step from outside",
+    "switching": "after a shunt or a tap is switched",
 }
+
+
+def holds_for(report: dict[str, Any]) -> str:
+    """A report without `conditions` is of one operating point."""
+    if conditions := report.get("conditions"):
+        return str(conditions["range"])
+    scale = " to ".join(f"{100 * factor:g}%" for factor in report["settings"]["loads"]["scale"])
+    return (
+        f"one operating point only: the study's dispatch and topology, with each load at {scale} of nominal"
+    )
 
 
 def ends(case: Case, outage: dict[str, Any]) -> str:

@@ -1,0 +1,62 @@
+"""How the grid follows the agents' setpoints, frame by frame."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from gridshed_agent.core.signals import Floats
+from gridshed_trainer.evaluation.trials import Sample, deliverable
+from gridshed_trainer.grid.powerflow import carry_out
+from gridshed_trainer.grid.state import State
+from gridshed_trainer.study.study import Study
+
+FRAMES_PER_S = 10
+SHED_DELAY_S, UNIT_LAG_S = 0.3, 5.0
+LAG_DECAY = math.exp(-1 / (FRAMES_PER_S * UNIT_LAG_S))  # what a frame leaves of a unit's way to its setpoint
+
+
+class Actuators:
+    """`state` starts as the sample's state after the event. Methods raise CollapseError."""
+
+    def __init__(self, study: Study, sample: Sample, resolution_mw: float) -> None:
+        """A power flow is solved once a unit has moved by `resolution_mw` since the last."""
+        self._study, self._sample, self._resolution_mw = study, sample, resolution_mw
+        nothing = np.zeros(len(study.case.buses))
+        self.reserve_mw = self.shed_mw = nothing  # as ordered
+        self._moved_mw = self._solved_mw = nothing
+        self._sheds: deque[tuple[int, Floats]] = deque()  # the frame at which each takes effect
+        self._dropped_mw = nothing
+        self._goal: State | None = sample.post
+        self.state = sample.post
+
+    @property
+    def shedding(self) -> bool:
+        return bool(self._sheds)
+
+    @property
+    def goal(self) -> State:
+        """The state once every order is carried out."""
+        self._goal = self._goal or self._solve(self.reserve_mw, self.shed_mw)
+        return self._goal
+
+    def order(self, frame: int, reserve_mw: Floats, shed_mw: Floats) -> None:
+        if not np.array_equal(shed_mw, self.shed_mw):
+            self._sheds.append((frame + round(SHED_DELAY_S * FRAMES_PER_S), shed_mw))
+        self.reserve_mw, self.shed_mw = deliverable(self._study, self._sample, reserve_mw), shed_mw
+        self._goal = None
+
+    def advance(self, frame: int) -> bool:
+        """Call it for every frame. Returns whether `state` has changed."""
+        dropped = bool(self._sheds) and self._sheds[0][0] <= frame
+        if dropped:
+            self._dropped_mw = self._sheds.popleft()[1]
+        self._moved_mw = self.reserve_mw + (self._moved_mw - self.reserve_mw) * LAG_DECAY
+        if not dropped and np.abs(self._moved_mw - self._solved_mw).max() < self._resolution_mw:
+            return False
+        self.state, self._solved_mw = self._solve(self._moved_mw, self._dropped_mw), self._moved_mw
+        return True
+
+    def _solve(self, reserve_mw: Floats, shed_mw: Floats) -> State:
+        sample = self._sample
+        return carry_out(sample.simulator.flow, sample.pre, sample.post, reserve_mw, shed_mw)

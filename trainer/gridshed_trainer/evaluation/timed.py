@@ -1,0 +1,155 @@
+"""The closed loop through time: a random part of the snapshots' samples, and disturbances."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gridshed_trainer.data.disturbances import disturbed
+from gridshed_trainer.data.events import SampleError, Simulator
+from gridshed_trainer.data.plan import DISTURBANCES, Kind
+from gridshed_trainer.data.sampling import stream
+from gridshed_trainer.evaluation.closed_loop import Snapshots
+from gridshed_trainer.evaluation.fleet import Fleet
+from gridshed_trainer.evaluation.timed_scores import Timed, timed_scores
+from gridshed_trainer.evaluation.timeline import Course, Disturbance, Rig
+from gridshed_trainer.evaluation.trials import (
+    Origin,
+    Sample,
+    Trial,
+    TrialTask,
+    at_point,
+    draw_samples,
+    frequency_offset,
+    sample_stream,
+)
+from gridshed_trainer.grid.case import Contingency
+from gridshed_trainer.grid.state import CollapseError
+from gridshed_trainer.parallel import Workers
+from gridshed_trainer.progress import progress
+from gridshed_trainer.study.study import Study
+
+FREQUENCY_RAMP = "frequency_ramp"
+_KINDS = {str(kind): kind for kind in DISTURBANCES} | {FREQUENCY_RAMP: Kind.FREQUENCY_STEP}
+_RAMPS, _RAMP_S = (Kind.RAMP, FREQUENCY_RAMP), (5.0, 30.0)
+# A trial through time costs as much as dozens of snapshots, so one overload is timed for so many samples.
+_SAMPLES_FOR_AN_OVERLOAD, _OVERLOADS = 40, (20, 150)
+_MANY_AGENTS = 120  # with more, the most is less in proportion
+_OTHER_GROUPS = 4  # each gets this part of the first group's numbers
+_TASK_EVENTS = 25
+
+
+class _Event(NamedTuple):
+    subject: Contingency | str  # an outage, or a kind of disturbance
+    origin: Origin
+
+
+@dataclass(frozen=True)
+class _Counts:
+    overloading: int
+    harmless: int
+    near_limit: int
+    disturbances: int
+
+
+def through_time(fleet: Fleet, snapshots: Snapshots, workers: Workers) -> dict[str, Any]:
+    study, counts = fleet.study, _counts(fleet, len(snapshots.batch.trials))
+    rng = stream(study.settings.seed, "timed", study.settings.evaluation.seed)
+    chosen = {
+        name: _choose(trials, counts, _OTHER_GROUPS if place else 1, rng)
+        for place, (name, trials) in enumerate(snapshots.groups.items())
+    }
+    points = snapshots.points or ([] if study.points else [None])
+    disturbances = [
+        _Event(kind, Origin(points[rng.integers(len(points))], draw))
+        for kind in _KINDS
+        for draw in range(counts.disturbances if points else 0)
+    ]
+    outages = [_Event(trial.contingency, trial.origin) for trials in chosen.values() for trial in trials]
+    courses = _run(fleet, [*outages, *disturbances], workers)
+    return timed_scores(
+        {
+            name: [Timed(t, courses[_Event(t.contingency, t.origin)]) for t in ts]
+            for name, ts in chosen.items()
+        },
+        {kind: [courses[e] for e in disturbances if e.subject == kind and e in courses] for kind in _KINDS},
+        len(fleet.buses),
+    )
+
+
+def _counts(fleet: Fleet, samples: int) -> _Counts:
+    settings, (fewest, most) = fleet.study.settings.evaluation, _OVERLOADS
+    most = most * _MANY_AGENTS // max(len(fleet.buses), _MANY_AGENTS)
+    overloads = max(min(samples // _SAMPLES_FOR_AN_OVERLOAD, most), fewest)
+    return _Counts(
+        settings.timed_overloading or overloads,
+        settings.timed_harmless or 3 * overloads,
+        settings.timed_near_limit or overloads // 2,
+        settings.timed_disturbances or overloads // 3,
+    )
+
+
+def _choose(trials: Sequence[Trial], counts: _Counts, part: int, rng: np.random.Generator) -> list[Trial]:
+    """At random within each class. A class is known from the grid alone, before any model is asked."""
+    classes: tuple[tuple[int, Callable[[Trial], bool]], ...] = (
+        (counts.overloading, lambda trial: trial.overloading),
+        (counts.harmless, lambda trial: trial.harmless),
+        (counts.near_limit, lambda trial: not trial.overloading and not trial.harmless),
+    )
+    chosen = []
+    for count, belongs in classes:
+        members = list(filter(belongs, trials))
+        places = np.sort(rng.permutation(len(members))[: -(-count // part)])
+        chosen += [replace(members[i], weight=len(members) / len(places)) for i in places]
+    return chosen
+
+
+def _run(fleet: Fleet, events: Sequence[_Event], workers: Workers) -> dict[_Event, Course]:
+    """The events of a point go together, so that it is dispatched once."""
+    tasks: list[tuple[_Event, ...]] = []
+    for event in sorted(events, key=lambda event: event.origin.point or 0):
+        same_point = (
+            bool(tasks)
+            and event.origin.point is not None
+            and tasks[-1][-1].origin.point == event.origin.point
+        )
+        if tasks and len(tasks[-1]) < _TASK_EVENTS * (1 + same_point):
+            tasks[-1] += (event,)
+        else:
+            tasks.append((event,))
+    courses: dict[_Event, Course] = {}
+    with progress("through time", len(events), "event") as bar:
+        for task, found in workers.run(_follow, fleet, tasks):
+            courses |= found
+            bar.update(len(task))
+    return courses
+
+
+def _follow(fleet: Fleet, events: Sequence[_Event]) -> dict[_Event, Course]:
+    """A disturbance with no power flow has no course."""
+    courses, study, at = {}, fleet.study, None
+    with fleet.in_lock_step() as agents:
+        rig = Rig(fleet, agents)
+        for event in events:
+            subject, (point, draw) = event
+            if point != at:
+                study, at = at_point(fleet.study, point), point
+            noise = sample_stream(study, f"frames of {subject}", draw)
+            if isinstance(subject, Contingency):
+                (sample,) = draw_samples(study, TrialTask(((subject, draw, draw + 1),), point))
+                courses[event] = rig.follow(study, sample, noise)
+            elif drawn := _disturbance(study, subject, draw):
+                courses[event] = rig.follow(study, drawn[0], noise, drawn[1])
+    return courses
+
+
+def _disturbance(study: Study, kind: str, draw: int) -> tuple[Sample, Disturbance] | None:
+    rng, simulator = sample_stream(study, kind, draw), Simulator(study, Contingency())
+    try:
+        pre = simulator.states(rng)[0]
+        after = disturbed(_KINDS[kind], simulator.flow, pre, rng)
+    except (SampleError, CollapseError):
+        return None
+    sample = Sample(Contingency(), simulator, pre, pre, offset_hz=frequency_offset(study, pre, rng))
+    return sample, Disturbance(after, rng.uniform(*_RAMP_S) if kind in _RAMPS else 0.0)

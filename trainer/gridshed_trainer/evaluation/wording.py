@@ -1,0 +1,56 @@
+"""What the summary and the page both call the keys of report.json."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from gridshed_trainer.evaluation.schedule import UNLISTED, UNSEEN
+
+DEFENCES = {
+    "under_frequency": "under-frequency relays",
+    "over_frequency": "over-frequency protection",
+    "under_voltage": "under-voltage relays",
+    "steady_state": "relays, since it is on the very edge of having a power flow",
+    "none": "no defence, since the whole grid is dark",
+}
+_RATES = {
+    "curable_relieved": "Curable overloads relieved",
+    "relieved": "All overloads relieved",
+    "left_without_alarm": "Overloads left with no alarm",
+    "needless_shed": "Harmless outages with a shed",
+    "needless_reserve": "Harmless outages that move reserves",
+    "harmless_with_alarm": "Harmless outages that leave an alarm",
+    "made_insecure": "Secure grids made insecure",
+}
+_DISTURBANCES = {
+    "load_step": "Load steps",
+    "ramp": "Ramps of load or units",
+    "frequency_step": "Frequency steps from outside",
+    "frequency_ramp": "Frequency ramps",
+    "switching": "Switched shunts and taps",
+}
+
+
+def main_group(timed: dict[str, Any]) -> str | None:
+    """The group that the headline figures are of."""
+    return next((name for name in timed["groups"] if name not in (UNSEEN, UNLISTED)), None)
+
+
+def titled_rates(timed: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The rates of the main group, and those that belong to no group."""
+    if main := main_group(timed):
+        yield from ((title, timed["groups"][main]["rates"][key]) for key, title in _RATES.items())
+    yield "Harmless outages never trained on, with a shed", timed["untrained_needless_shed"]
+    for kind, found in timed["disturbances"].items():
+        yield f"{_DISTURBANCES.get(kind, kind)} with a shed", found
+    yield "All these disturbances with a shed", timed["disturbance_shed"]
+    yield "Points with outside_range before the event", timed["outside_range"]["some_agent"]
+
+
+def remedy(collapse: dict[str, Any]) -> str:
+    """For an entry of `collapses`."""
+    shed = "no shed on offer restores it within its limits"
+    if collapse["shed_mw"] is not None:
+        shed = f"a shed of {collapse['shed_mw']:,.1f} MW restores it"
+        if collapse["restored"] < collapse["samples"]:
+            shed += f" in {collapse['restored']} of {collapse['samples']} samples"
+    return f"for {DEFENCES.get(collapse['defence'], collapse['defence'])}; {shed}"
