@@ -19,6 +19,7 @@ _Bounds = tuple[Floats, Floats]  # lower and upper
 
 # In a redispatch, 0.01 pu at one bus counts like 10 MW at a unit of 100 MW.
 _VOLTAGE_WEIGHT = 100.0
+_SAG_WEIGHT = 1000.0  # for a voltage below its aim, which any outage would push further down
 
 
 class _Objective(NamedTuple):
@@ -82,6 +83,8 @@ def optimal_dispatch(case: Case, line_share: float = 0.95, voltage_margin_pu: fl
 class Dispatcher:
     """The AC optimal power flow of one case, set up once for many loads, offers and elements out of service."""
 
+    _options = _OPTIONS
+
     def __init__(self, case: Case, line_share: float, voltage_margin_pu: float) -> None:
         units, buses = case.generators, len(case.buses)
         self._network = network = Network(case, case_dispatch(case))
@@ -115,7 +118,7 @@ class Dispatcher:
             "f": cost,
             "g": casadi.densify(limits),
         }
-        self._solver = casadi.nlpsol("dispatch", "ipopt", problem, _OPTIONS)
+        self._solver = casadi.nlpsol("dispatch", "ipopt", problem, self._options)
 
     def dispatch(self, case: Case, offers: Floats | None = None) -> Dispatch:
         """`case` may have other loads and fewer elements in service, but no other islands.
@@ -182,8 +185,10 @@ class Dispatcher:
 class Redispatcher(Dispatcher):
     """The least change of outputs and voltages, in the sense of least squares, that holds the limits."""
 
-    def redispatch(self, case: Case, dispatch: Dispatch, state: State) -> Dispatch:
-        """`state` is the power flow of `dispatch`."""
+    _options = _OPTIONS | {"ipopt.mu_init": 1e-3, "ipopt.tol": 1e-6, "ipopt.max_iter": 100}  # it starts near
+
+    def redispatch(self, case: Case, dispatch: Dispatch, state: State, aim_pu: Floats) -> Dispatch:
+        """`state` is the power flow of `dispatch`. Voltages are kept near `aim_pu`."""
         units, on, base = case.generators, self._on, case.base_mva
         if (fixed := dispatch.fixed_mvar) is not None:
             qmin, qmax = (np.where(np.isnan(fixed), q, fixed) for q in (units.qmin_mvar, units.qmax_mvar))
@@ -191,15 +196,16 @@ class Redispatcher(Dispatcher):
         pg, weights = dispatch.pg_mw[on] / base, base / np.maximum(units.pmax_mw[on], 1.0)
         vm = np.where(state.energised, state.vm_pu, 1.0)
         va = state.va_rad - state.va_rad[self._network.references][self._network.island]
-        terms, guess = np.concatenate([pg, weights, vm]), np.concatenate([va, vm, pg])
+        holds = np.where(vm < aim_pu, _SAG_WEIGHT, _VOLTAGE_WEIGHT)
+        terms, guess = np.concatenate([pg, weights, aim_pu, holds]), np.concatenate([va, vm, pg])
         moved = self._solve(Network(case, dispatch), terms, guess)
         return replace(moved, cost_per_hour=None, fixed_mvar=fixed)
 
     def _objective(self, case: Case, pg: Expression, vm: Expression) -> _Objective:
         pg_before, weights = (casadi.SX.sym(name, len(self._on)) for name in ("pg_before", "weights"))
-        vm_before = casadi.SX.sym("vm_before", len(case.buses))
-        value = casadi.dot(weights, (pg - pg_before) ** 2) + _VOLTAGE_WEIGHT * casadi.sumsqr(vm - vm_before)
-        return _Objective(value, [], [], casadi.vertcat(pg_before, weights, vm_before))
+        vm_aim, holds = (casadi.SX.sym(name, len(case.buses)) for name in ("vm_aim", "holds"))
+        value = casadi.dot(weights, (pg - pg_before) ** 2) + casadi.dot(holds, (vm - vm_aim) ** 2)
+        return _Objective(value, [], [], casadi.vertcat(pg_before, weights, vm_aim, holds))
 
 
 def _voltage_band(network: Network, margin_pu: float) -> tuple[Floats, Floats]:

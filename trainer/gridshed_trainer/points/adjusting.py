@@ -5,17 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from gridshed_agent.core.signals import Flags
+from gridshed_agent.core.signals import Flags, Floats
 from gridshed_trainer.grid.case import Case
 from gridshed_trainer.grid.state import State
 from gridshed_trainer.ols.dispatch import DispatchError, Redispatcher
-from gridshed_trainer.points.balance import balanced
 from gridshed_trainer.points.point import OperatingPoint, PointError
+from gridshed_trainer.points.support import supported
 from gridshed_trainer.points.units import committed, islands, with_outputs
 from gridshed_trainer.study.settings import DispatchMargins, LimitSettings, StudySettings
 
 RECOMMITTED = "units were started or stopped, to cover the losses and leave the governors room"
-REDISPATCHED = "units were redispatched, to bring lines and voltages within limits"
+SUPPORTED = "units were started to hold up a low voltage"
+REDISPATCHED = "outputs and setpoints were moved, to bring lines and voltages within limits"
+_UNMENDED = "a line or a voltage is past its limit with no outage, and no redispatch mends that"
 
 # Of the load. Above it, Pmax must cover the losses and leave the governors some room.
 _LEAST_SHARE, _MOST_SHARE = 0.98, 1.05
@@ -44,28 +46,40 @@ class Adjuster:
         """The units of `first` take up an imbalance before the others. Raises PointError."""
         case = committed(recorded, startable, _LEAST_SHARE, _MOST_SHARE)
         changes = [] if case is recorded else [RECOMMITTED]
+        low_pu, high_pu = self._operating_band
         try:
-            dispatch, state = balanced(case, first)
+            started, dispatch, state = supported(case, startable & bool(self.max_loading), first, low_pu)
         except DispatchError as error:
             raise PointError.of_dispatch(name, error) from None
-        if self._breaks_limits(case, state):
+        if started is not case:
+            case, changes = started, [*changes, SUPPORTED]
+        if self._breaks_limits(case, state, low_pu, high_pu):
             try:
-                dispatch = self._redispatcher(case).redispatch(self._with_band(case), dispatch, state)
+                aim_pu = np.clip(state.vm_pu, case.buses.vmin_pu, case.buses.vmax_pu)
+                dispatch = self._redispatcher(case).redispatch(self._with_band(case), dispatch, state, aim_pu)
+                changes.append(REDISPATCHED)
             except DispatchError:
-                cause = "a line or a voltage is past its limit with no outage, and no redispatch mends that"
-                raise PointError(name, cause) from None
-            changes.append(REDISPATCHED)
+                if self._breaks_limits(case, state, *self.limits.voltage_pu):
+                    raise PointError(name, _UNMENDED) from None
         case = with_outputs(case, dispatch.pg_mw, case.generators.in_service)
         return OperatingPoint(name, case, dispatch, tuple(changes))
 
-    def _breaks_limits(self, case: Case, state: State) -> bool:
+    @property
+    def _operating_band(self) -> tuple[Floats, Floats]:
+        """Halfway from the case's own limits to those that hold after an outage, which needs some room."""
+        buses, (low, high) = self.equipment.buses, self.limits.voltage_pu
+        return np.maximum((buses.vmin_pu + low) / 2, low), np.minimum((buses.vmax_pu + high) / 2, high)
+
+    def _breaks_limits(
+        self, case: Case, state: State, low_pu: Floats | float, high_pu: Floats | float
+    ) -> bool:
         if self.max_loading is None:
             return False
-        rate_mva, vm_pu = case.branches.rate_mva * self.limits.line, state.vm_pu[state.energised]
+        rate_mva = case.branches.rate_mva * self.limits.line
         flow_mva = np.maximum(np.abs(state.from_mva), np.abs(state.to_mva))
-        low, high = self.limits.voltage_pu
         overloaded = (rate_mva > 0) & (flow_mva > self.max_loading * rate_mva)
-        return bool(overloaded.any() or vm_pu.min() < low or vm_pu.max() > high)
+        outside = state.energised & ((state.vm_pu < low_pu) | (state.vm_pu > high_pu))
+        return bool(overloaded.any() or outside.any())
 
     def _with_band(self, case: Case) -> Case:
         """The study's band, since recorded voltages often lie on or outside the case's own limits."""
