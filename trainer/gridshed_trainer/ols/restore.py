@@ -138,7 +138,8 @@ def _confirmed(
     if found.status == "infeasible":
         return found, None
     _, offer = offers(flow.network, solver.prices)
-    for extra in _EXTRA_SHED:
+    deployable = solver.formulation == "deployable"
+    for extra in _EXTRA_SHED if deployable else (0.0,):
         shed = np.minimum(found.shed_mw * (1 + extra), np.maximum(offer.share * guess.pd_mw, 0.0))
         try:
             state = carry_out(flow, pre, guess, found.reserve_mw, shed)
@@ -148,7 +149,7 @@ def _confirmed(
             dearer = float((offer.a2 * (shed + found.shed_mw) + offer.b2) @ (shed - found.shed_mw))
             confirmed = replace(found, shed_mw=shed, vm_pu=state.vm_pu, flow_mva=flow_mva(state))
             return replace(confirmed, cost_per_hour=found.cost_per_hour + dearer), state
-    if solver.formulation == "paper":  # its optimum also sets voltages, which the power flow does not
+    if not deployable:  # that optimum also sets voltages, which the power flow does not
         return found, None
     return infeasible(guess, _UNCONFIRMED, found.method), None
 
