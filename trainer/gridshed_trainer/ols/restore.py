@@ -159,7 +159,8 @@ def _merged(network: Network, islands: tuple[Island, ...]) -> Solution:
     worst = max(solutions, key=lambda solution: ("secure", "optimal", "infeasible").index(solution.status))
 
     def joined(name: str, island_of: Indices) -> Floats:
-        return np.select([island_of == k for k in range(len(islands))], [getattr(s, name) for s in solutions])
+        members = [island_of == k for k in range(len(islands))]
+        return np.asarray(np.select(members, [getattr(solution, name) for solution in solutions]), np.float64)
 
     return replace(
         worst,
