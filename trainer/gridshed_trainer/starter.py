@@ -13,6 +13,7 @@ from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.data.screening import Screen
 from gridshed_trainer.grid.readers import case_path, load_case
 from gridshed_trainer.ols.security import is_secure, loading
+from gridshed_trainer.starter_points import fitting_range, recorded_text, survey
 from gridshed_trainer.study.study import Study, load_study
 
 _NO_ROOM = "No dispatch keeps lines at 95% of their rating and voltages 0.01 pu inside the case's limits"
@@ -31,6 +32,10 @@ _DISPATCHES = {
     ),
 }
 _NO_COSTS = {"case": "The case has no generator costs, so its own outputs and setpoints are taken"}
+_RECORDED_OUTPUTS = {"case": ""}
+_RECORDED_NOTE = (
+    "Recorded points keep their own outputs. Where one must be redispatched, margins given here apply"
+)
 _UNRATED = "the gate is missed if no outage breaks a limit, so give the case its ratings before you build"
 
 _PROBED_PAIRS = 100
@@ -42,7 +47,7 @@ _STUDY = """\
 case: {case}
 frequency_hz: 60                # nominal; the agents refuse a frequency far from it
 
-# The operating point before the outage: an AC-OPF with these margins, or `case` for the file's own.
+{points}# The operating point before the outage: an AC-OPF with these margins, or `case` for the file's own.
 # If the OPF is infeasible, ease the margins towards `line: 1.0` and `voltage_margin_pu: 0`.
 {dispatch_note}dispatch: {dispatch}
 
@@ -51,12 +56,7 @@ limits:                         # after the outage
   voltage_pu: [0.9, 1.1]
   margin: 0.02                  # the labels aim this far below the line limits
 
-loads:
-  scale: [0.95, 1.05]           # each load varies in this range, and the models know no other
-  # forecast: forecast.csv      # in place of the case's loads, for retraining on a timer
-  # start: now
-  # hours: 2
-
+{loads}
 costs:                          # $/MWh. These are placeholders: they decide who is shed.
   reserve_share: 0.05           # units can rise at once by this share of their Pmax
   reserve_price: 30
@@ -71,10 +71,39 @@ contingencies:                  # `gridshed-trainer rows` lists the rows
 {more_outages}  # - {{branches: [1, 2]}}        # lost together, as on one tower
   # - {{file: outages.csv}}
 
-samples: 2000                   # for each outage that comes near a limit; a tenth for the others
+{samples}
 seed: 0
 # valid_hours: 3                # after this long, an agent raises an alarm on its model
 
+{checks}"""
+_ONE_POINT_LOADS = """\
+loads:
+  scale: [0.95, 1.05]           # each load varies in this range, and the models know no other
+  # forecast: forecast.csv      # in place of the case's loads, for retraining on a timer
+  # start: now
+  # hours: 2
+"""
+_RANGE_LOADS = """\
+loads:
+  scale: [0.95, 1.05]           # each load may have moved this far since the point was dispatched
+"""
+_ONE_POINT_SAMPLES = (
+    "samples: 2000                   # for each outage that comes near a limit; a tenth for the others"
+)
+_RANGE_SAMPLES = (
+    "samples: 1200                   # visits to operating points, each of which gives 40 samples"
+)
+_RANGE_CHECKS = """\
+training: {{test_share: {test_share}}}
+
+gate:                           # the models can be armed only if they meet all of these
+  relieved_pct_min: 60          # of all overloads, also those that no shedding can relieve
+  needless_shed_pct_max: 2      # of the harmless outages
+  made_insecure_pct_max: 0.5    # secure grids that the agents push past a limit
+  no_action_shed_pct_max: 1     # of load steps, ramps, reclosures and the like
+  quiet_sheds_max: 0            # with no event at all
+"""
+_ONE_POINT_CHECKS = """\
 training: {{test_share: 0.1}}
 evaluation: {{samples: 50, unseen_pairs: {unseen_pairs}, quiet_hours: 0.5}}
 
@@ -89,47 +118,97 @@ gate:                           # the models can be armed only if they meet all 
 """
 
 
-def first_study(source: str, out: Path | None) -> tuple[str, list[str]]:
-    """The text for the file `out`, and warnings."""
-    case, file = load_case(source), case_path(source)
+def first_study(
+    source: str, out: Path | None, recorded: dict[str, Path] | None = None, one_point: bool = False
+) -> tuple[str, list[str]]:
+    """The text for the file `out`, and warnings. `recorded` has files by their keys under `operating_points`."""
+    case, file, recorded = load_case(source), case_path(source), recorded or {}
     from_library = file != Path(source).expanduser()
     dispatches = _NO_COSTS if case.generators.cost is None else _DISPATCHES
-    study, dispatch = _dispatched(source if from_library else str(file.absolute()), list(dispatches), file)
-    note, pairs = dispatches[dispatch], _harmless_pairs(study)
-    branches, units = case.branches.in_service.sum(), case.generators.in_service.sum()
-    more_outages = "  - {all: generators, samples: 500}\n" if units > 1 else ""
-    if pairs:
-        more_outages += (
-            "  # Two harmless outages at once can look like a harmful one; these teach the difference.\n"
-        )
-        more_outages += f"  - {{pairs: {pairs}, screen: harmless, samples: 4}}\n"
+    if recorded.keys() & {"generation", "cases"}:
+        dispatches = _RECORDED_OUTPUTS
+    points = recorded_text(recorded, None) if recorded else ""
+    study, dispatch = _dispatched(
+        source if from_library else str(file.absolute()), list(dispatches), file, points
+    )
+    if one_point:
+        parts, warnings = _one_point_parts(study), [_insecurity(study)]
+    elif recorded:
+        parts, warnings = _range_parts(recorded_text(recorded, out), 0.2), [*survey(study).notes()]
+    else:
+        points, notes = fitting_range(study)
+        parts, warnings = _range_parts(points, 0.1), [*notes, _insecurity(study)]
+    note, branches, units = (
+        dispatches[dispatch],
+        case.branches.in_service.sum(),
+        case.generators.in_service.sum(),
+    )
+    if study.grid.generators.in_service.sum() > 1:
+        samples = ", samples: 500" if one_point else ""
+        parts["more_outages"] = f"  - {{all: generators{samples}}}\n{parts['more_outages']}"
+    comment = _RECORDED_NOTE if dispatches is _RECORDED_OUTPUTS else note
     text = _STUDY.format(
         summary=f"{case.buses.in_service.sum()} buses, {branches} branches and {units} generators",
         case=json.dumps(source) if from_library else path_in(out, file),
         dispatch=dispatch,
-        dispatch_note="".join(f"# {line}\n" for line in textwrap.wrap(note and f"{note}.", 100)),
-        more_outages=more_outages,
-        unseen_pairs=(pairs + 2) // 3,
-        unseen_gate="  unseen_needless_shed_pct_max: 2   # of harmless pairs never trained on\n"
-        * bool(pairs),
+        dispatch_note="".join(f"# {line}\n" for line in textwrap.wrap(comment and f"{comment}.", 100)),
+        **parts,
     )
     unrated = None if case.branches.rate_mva.any() else _UNRATED
-    return text, [*study.case.warnings, *filter(None, (unrated, note, _insecurity(study)))]
+    return text, [*study.case.warnings, *filter(None, (unrated, note, *warnings))]
 
 
-def _dispatched(source: str, dispatches: list[str], file: Path) -> tuple[Study, str]:
-    """With the first of these that gives an operating point."""
+def _range_parts(points: str, test_share: float) -> dict[str, str]:
+    return {
+        "points": f"{points}\n",
+        "loads": _RANGE_LOADS,
+        "more_outages": "",
+        "samples": _RANGE_SAMPLES,
+        "checks": _RANGE_CHECKS.format(test_share=test_share),
+    }
+
+
+def _one_point_parts(study: Study) -> dict[str, str]:
+    pairs = _harmless_pairs(study)
+    harmless = (
+        "  # Two harmless outages at once can look like a harmful one; these teach the difference.\n"
+        f"  - {{pairs: {pairs}, screen: harmless, samples: 4}}\n"
+    )
+    unseen_gate = "  unseen_needless_shed_pct_max: 2   # of harmless pairs never trained on\n"
+    return {
+        "points": "",
+        "loads": _ONE_POINT_LOADS,
+        "more_outages": harmless * bool(pairs),
+        "samples": _ONE_POINT_SAMPLES,
+        "checks": _ONE_POINT_CHECKS.format(
+            unseen_pairs=(pairs + 2) // 3, unseen_gate=unseen_gate * bool(pairs)
+        ),
+    }
+
+
+def _dispatched(source: str, dispatches: list[str], file: Path, points: str) -> tuple[Study, str]:
+    """With the first of these that gives an operating point, and with recorded `points` most of them."""
+    best: tuple[int, Study, str] | None = None
     with tempfile.TemporaryDirectory() as folder:
         trial = Path(folder, "study.yaml")
         for dispatch in dispatches:
             trial.write_text(
-                f"case: {json.dumps(source, ensure_ascii=False)}\ndispatch: {dispatch}\n", "utf-8"
+                f"case: {json.dumps(source, ensure_ascii=False)}\ndispatch: {dispatch}\n{points}", "utf-8"
             )
             try:
-                return load_study(trial), dispatch
+                study = load_study(trial)
             except InputError as error:
+                if error.file != trial:
+                    raise
                 cause = error.cause.removeprefix("case: ")
-    raise InputError(cause, file)
+                continue
+            if not points or len(dispatches) == 1 or (found := survey(study)).mostly_usable:
+                return study, dispatch
+            if best is None or found.usable > best[0]:
+                best = found.usable, study, dispatch
+    if best is None:
+        raise InputError(cause, file)
+    return best[1:]
 
 
 def _harmless_pairs(study: Study) -> int:

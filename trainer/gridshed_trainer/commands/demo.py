@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from gridshed_agent.errors import InputError, JobError
 from gridshed_agent.files.atomic import write_atomically
 from gridshed_trainer import testbed
-from gridshed_trainer.commands.arguments import open_study, rows
+from gridshed_trainer.commands.arguments import add_point, open_study, rows, study_at
 from gridshed_trainer.testbed.processes import Interrupt, python_module, run_to_end
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ def register(commands: "Commands") -> None:
     add("--picture", type=Path, metavar="FILE.svg", help="draw the result")
     add("--study", type=Path, default=STUDY, metavar="FILE", help="instead of the built-in study")
     add("--branches", type=rows, default=(2,), metavar="ROWS", help="the branches to trip; default: 2")
+    add_point(parser)
     parser.set_defaults(run=_run)
 
 
@@ -42,7 +43,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
     _check_paths(arguments.out, arguments.picture)
     print(f"Reading {arguments.study.name} and dispatching its grid.", flush=True)
-    plant = Plant(open_study(arguments.study), Contingency(arguments.branches))
+    plant = Plant(study_at(open_study(arguments.study), arguments.at), Contingency(arguments.branches))
     optimum_mw = optimum(plant)
     with Interrupt() as interrupt, ExitStack() as stack:
         folder = arguments.out or stack.enter_context(tempfile.TemporaryDirectory(prefix="gridshed-demo-"))

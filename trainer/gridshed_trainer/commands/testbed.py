@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gridshed_agent.errors import InputError
-from gridshed_trainer.commands.arguments import add_study, open_study, rows
+from gridshed_trainer.commands.arguments import add_point, add_study, open_study, rows, study_at
 from gridshed_trainer.testbed.processes import Interrupt
 
 if TYPE_CHECKING:
@@ -31,6 +31,7 @@ def register(commands: "Commands") -> None:
     text = "serve simulated meters, trip an outage, and carry out the agents' setpoints"
     parser = commands.add_parser("testbed", help=text, description=text)
     add_study(parser)
+    add_point(parser)
     add = parser.add_argument_group("meters").add_argument
     add("--buses", type=rows, metavar="IDS", help="default: those of --models, or all that can act")
     add("--transport", choices=("mqtt", "modbus", "mixed"), default="mqtt", help="default: mqtt")
@@ -111,7 +112,9 @@ def _run(arguments: argparse.Namespace) -> int:
     if arguments.configs and arguments.configs.exists() and not arguments.configs.is_dir():
         raise InputError("--configs must name a folder", arguments.configs)
     outage = Contingency(arguments.branches, arguments.generators)
-    plant = Plant(open_study(arguments.study), outage, arguments.swing, arguments.seed)
+    plant = Plant(
+        study_at(open_study(arguments.study), arguments.at), outage, arguments.swing, arguments.seed
+    )
     with (
         suppress(KeyboardInterrupt),  # the usual way to end it
         Interrupt() as interrupt,
@@ -160,6 +163,8 @@ def _addresses(rig: "Rig") -> Iterator[str]:
     from gridshed_trainer.testbed.modbus import SIGNAL_FUNCTION, signal_addresses
 
     broker, modbus = rig.wire.broker, rig.modbus
+    if point := rig.plant.study.point_name:
+        yield f"operating point: {point}"
     yield f"broker: {broker.host}:{broker.port} ({rig.broker_name})"
     yield f"commands: trip or restore, on {COMMAND_TOPIC}"
     if modbus.device_ids:

@@ -11,7 +11,7 @@ from gridshed_trainer.data.screening import Screen
 from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.grid.state import CollapseError
 from gridshed_trainer.identify.factors import DcGrid
-from gridshed_trainer.study.study import Study
+from gridshed_trainer.study.study import Study, outage_fault
 
 # Pairs times buses. Each takes up to a microsecond, and all N-1 of 2,000 buses would make billions.
 MOST_COMPARISONS = 30_000_000
@@ -32,7 +32,8 @@ def choose_outages(study: Study, buses: int) -> tuple[list[Contingency], dict[st
     """The study's named outages that can be compared at so many buses, and the others by reason."""
     screen = Screen(study)
     entries = [entry for entry in study.settings.contingencies if not entry.pairs]
-    named = dict.fromkeys(outage for entry in entries for outage in expand(study, entry, screen))
+    listed = dict.fromkeys(outage for entry in entries for outage in expand(study, entry, screen))
+    named = [outage for outage in listed if not outage_fault(study.case, outage)]  # at this operating point
     generators = [outage for outage in named if outage.generators]
     islanding = [c for c in named if not c.generators and study.power_flow(c).network.splits]
     unfit = {*generators, *islanding}

@@ -81,7 +81,7 @@ def optimal_dispatch(case: Case, line_share: float = 0.95, voltage_margin_pu: fl
 
 
 class Dispatcher:
-    """The AC optimal power flow of one case, set up once for many loads, offers and elements out of service."""
+    """The AC optimal power flow of a case, set up once for many loads, offers and elements out."""
 
     _options = _OPTIONS
 

@@ -53,7 +53,7 @@ class Points(Protocol):
         """All that the points depend on, beside the study's case: arrays, numbers and dataclasses."""
 
     def group(self, index: int) -> int:
-        """Points of one group, such as the hours of a day, are too alike to train on some and test on others."""
+        """The points of a group, such as a day, are too alike to train on some and test on others."""
 
     def point(self, index: int) -> OperatingPoint:
         """Raises PointError."""

@@ -53,7 +53,7 @@ class Study:
 
     @property
     def grid(self) -> Case:
-        """What has meters and models: the nominal loads, and every element that is in service at some point."""
+        """What has meters and models: the nominal loads, and every element in service at some point."""
         return self.equipment or self.case
 
     def at(self, index: int, rng: np.random.Generator | None = None) -> "Study":

@@ -50,7 +50,8 @@ def write_configs(
     folder.mkdir(parents=True, exist_ok=True)
     # In a state folder of an earlier run, the agents would find their last shed still latched.
     state = Path(tempfile.mkdtemp(prefix="state_", dir=folder))
-    paths = {}
+    paths, point = {}, rig.plant.study.point_name
+    header = _HEADER + (point and f"# The testbed runs at {' '.join(point.split())}.\n")
     for bus, model in models.items():
         config = {
             "model": str(model.path),
@@ -64,7 +65,7 @@ def write_configs(
         }
         paths[bus] = folder / f"bus_{bus}.yaml"
         text = yaml.safe_dump(config, sort_keys=False, default_flow_style=None)
-        write_atomically(paths[bus], (_HEADER + text).encode(), durable=False)
+        write_atomically(paths[bus], (header + text).encode(), durable=False)
     return paths
 
 

@@ -23,11 +23,11 @@ class Action(NamedTuple):
 
 
 class Plant:
-    """The study's grid at nominal load. It loses one given outage, and carries out the agents' actions."""
+    """The study's grid at one operating point. It loses one given outage, and carries out the agents' actions."""
 
     def __init__(self, study: Study, outage: Contingency, swing: Swing | None = None, seed: int = 0) -> None:
         if cause := outage_fault(study.case, outage):
-            raise InputError(cause, study.path)
+            raise InputError(cause + (study.point_name and f" at {study.point_name}"), study.path)
         self.study, self.outage, self._swing = study, outage, swing
         self._meters = Meters(study.grid)
         self.sites = {site.number: site for site in self._meters.sites}
