@@ -121,7 +121,7 @@ gate:                           # the models can be armed only if they meet all 
 def first_study(
     source: str, out: Path | None, recorded: dict[str, Path] | None = None, one_point: bool = False
 ) -> tuple[str, list[str]]:
-    """The text for the file `out`, and warnings. `recorded` has files by their keys under `operating_points`."""
+    """The text for the file `out`, and warnings. `recorded` has files by key of `operating_points`."""
     case, file, recorded = load_case(source), case_path(source), recorded or {}
     from_library = file != Path(source).expanduser()
     dispatches = _NO_COSTS if case.generators.cost is None else _DISPATCHES

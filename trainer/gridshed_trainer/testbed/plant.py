@@ -23,7 +23,7 @@ class Action(NamedTuple):
 
 
 class Plant:
-    """The study's grid at one operating point. It loses one given outage, and carries out the agents' actions."""
+    """The grid at one operating point. It loses one given outage, and carries out the agents' actions."""
 
     def __init__(self, study: Study, outage: Contingency, swing: Swing | None = None, seed: int = 0) -> None:
         if cause := outage_fault(study.case, outage):
