@@ -11,6 +11,8 @@ from gridshed_agent.core.timing import Timing
 
 # Frames are summed in blocks, so that a quiet frame costs one addition and the mean is renewed rarely.
 _BLOCKS_IN_PRE = 4
+# In triggers. A ramp has come this far before it passes the trigger, and is then no further on than this.
+_RAMP_BEFORE, _RAMP_SINCE = 1 / 3, 1.5
 
 
 class Baseline:
@@ -67,6 +69,25 @@ class Baseline:
         since = self._outside_since = np.where(outside, np.minimum(earlier, now_s), np.inf)
         confirmed = (now_s if taken_s is None else taken_s) >= since + self._timing.confirm_s
         return float(since[confirmed].min()) if confirmed.any() else None
+
+    def follow_ramp(self, now_s: float, snapshot: Floats) -> bool:
+        """After an `onset`: if every signal that passed its trigger crept up to it, move `pre` along.
+
+        An outage comes at once. A ramp passes the trigger only because `pre` lags behind it.
+        """
+        total, count = self._sum, self._count
+        if count < 2 and self._young:
+            total, count = total + self._young[-1][1], count + 1
+        if not count:
+            return False
+        recent, trigger = total / count, self._decider.trigger
+        came = (recent - self.pre) * np.sign(snapshot - self.pre)
+        crept = (came > _RAMP_BEFORE * trigger) & (np.abs(snapshot - recent) < _RAMP_SINCE * trigger)
+        if not crept[(snapshot < self._low) | (snapshot > self._high)].all():
+            return False
+        self.restart(now_s, snapshot)
+        self._old.append(self.pre)
+        return True
 
     def _open_block(self, now_s: float) -> None:
         self._sum = np.zeros(len(self._decider.names))

@@ -203,12 +203,12 @@ class Controller:
                 self._steady_for_s = 0.0
                 self._move(Cause.STEADY)
         elif (onset_s := baseline.onset(now_s, snapshot, taken_s)) is not None:
-            if self._armed:
-                self._onset_s = onset_s
-                self._move(Cause.STEP, onset_s + self.timing.settle_s)
-            else:
+            if not self._armed:
                 baseline.restart(now_s, snapshot)
                 self.steady_since_s = now_s
+            elif not baseline.follow_ramp(now_s, snapshot):
+                self._onset_s = onset_s
+                self._move(Cause.STEP, onset_s + self.timing.settle_s)
 
     def _follow_event(self, now_s: float, snapshot: Floats, taken_s: Floats | None) -> Event | None:
         """Deadlines count from the onset, not from when they are noticed, so that agents stay in step."""

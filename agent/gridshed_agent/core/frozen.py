@@ -12,6 +12,8 @@ _CHANGES = 24
 _LEAST_TURNS = 8
 # A coarse instrument flickers between a few values, and may then rest on one of them.
 _LEAST_VALUES = 8
+# Of the trigger. Less than this is the rounding of a simulator's solver, and no instrument's noise.
+_LEAST_NOISE = 1e-4
 # A meter that is polled faster than it measures repeats itself too, but only for so long.
 _LONGER_THAN_USUAL = 5.0
 
@@ -44,7 +46,8 @@ class FreezeWatch:
 
     def _longest_rest_s(self) -> float:
         times_s, values = zip(*self._changes, strict=True)
-        rises = [after > before for before, after in pairwise(values)]
+        changes = (after - before for before, after in pairwise(values))
+        rises = [change > 0 for change in changes if abs(change) > _LEAST_NOISE * self._step]
         turns = sum(first != second for first, second in pairwise(rises))
         # Many meters show a small power as exactly 0.
         if (

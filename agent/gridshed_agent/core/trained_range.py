@@ -5,11 +5,14 @@ import math
 import numpy as np
 
 from gridshed_agent.core.card import ModelCard
-from gridshed_agent.core.signals import Floats
+from gridshed_agent.core.signals import FREQ, Floats
 
 # The extremes of a finite sample fall a little short of the range that it was drawn from.
 _ROOM_SHARE = 0.03
-# To end the alarm, a signal must come back by this share of its trigger, which is more than a mean's noise.
+# The trigger of the frequency is mostly room for its wander, and as wide as a range may be. Its mean is
+# known to well within this share of the trigger.
+_FREQUENCY_SHARE = 1 / 7
+# To end the alarm, a signal must come back by this share of the room for its meter's error.
 _RETURN_SHARE = 0.5
 _LOOK_EVERY_S = 0.25
 _PERSIST_S = 1.5
@@ -17,9 +20,13 @@ _PERSIST_S = 1.5
 
 def widened_range(card: ModelCard) -> tuple[Floats, Floats]:
     """The lowest and highest value of each signal that raises no alarm."""
-    low, high, trigger = np.array([(signal.low, signal.high, signal.trigger) for signal in card.signals]).T
-    room = trigger + _ROOM_SHARE * (high - low)
+    low, high = np.array([(signal.low, signal.high) for signal in card.signals]).T
+    room = _meter_error(card) + _ROOM_SHARE * (high - low)
     return low - room, high + room
+
+
+def _meter_error(card: ModelCard) -> Floats:
+    return np.array([s.trigger * (_FREQUENCY_SHARE if s.name == FREQ else 1.0) for s in card.signals])
 
 
 def describe_outside(card: ModelCard, state: Floats) -> str:
@@ -44,7 +51,7 @@ class RangeWatch:
     def use(self, card: ModelCard) -> None:
         self._card = card
         low, high = self._raise_beyond = widened_range(card)
-        back = _RETURN_SHARE * np.array([signal.trigger for signal in card.signals])
+        back = _RETURN_SHARE * _meter_error(card)
         self._clear_within = low + back, high - back
         self.due_s = -math.inf
         self._differs_since_s = math.inf
