@@ -145,7 +145,7 @@ class TestColumns:
         ("header", "cells", "points", "pd_mw"),
         [
             ("Total (MW)", "100", {}, [0, 30, 20, 50, 0]),
-            ("2,3,4", "61,42,93", {}, [0, 61, 42, 93, 0]),
+            ("2,3.0,4E+00", "61,42,93", {}, [0, 61, 42, 93, 0]),
             ("Bus 4,mill,St. John's,total", "93,61,42,196", {}, [0, 61, 42, 93, 0]),
             ("1,2", "90,110", {}, [0, 54, 36, 110, 0]),
             ("1,2", "5,55", {}, [5, 55, 40, 100, 0]),
@@ -177,6 +177,7 @@ class TestColumns:
         ("header", "form"),
         [
             ("Timestamp", "2027-03-{day}T{hour:02}:00+01:00"),
+            ("", "2027-03-{day} {hour:02}:00:00"),
             ("Date,Hour", "2027-03-{day},{hour}"),
             ("Date,Hour", "3/{day}/2027,{ending}"),
             ("Date,Hour Ending", "{day}.03.2027,{ending}:00"),
@@ -232,6 +233,10 @@ class TestBadTables:
             study.at(2)
         assert study.at(3).case.buses.pd_mw.sum() == pytest.approx(170.75)
 
+    def test_more_imbalance_than_losses_explain_gets_a_warning(self, tmp_path):
+        study = recorded(tmp_path, generation=changed(GENERATION, ("110.5,", "90,")))
+        assert warned(study, "generation.csv: generation and load differ by over 6%", "line 4")
+
     def test_a_row_of_totals_is_left_out(self, tmp_path):
         study = valley(tmp_path, loads=LOADS + "Total,6399,6480\n")
         assert warned(study, "loads.csv:74", "'Total'", "left out")
@@ -263,6 +268,10 @@ class TestBadTables:
             ({"loads": table("time,total", "170000")}, "is it in MW"),
             ({"loads": table("time,total", "n/a")}, r"loads.csv:2: .*\(72 of the 72 hours cannot be used\)"),
             ({"loads": table("time,bus,mw", "2,60")}, "a column for each bus"),
+            (
+                {"loads": table("time,total", "170", [time[11:] for time in TIMES])},
+                "72 rows have only 24 times",
+            ),
             ({"loads": table("when,total", "170")}, "no column of time"),
             ({"generation": table(UNITS, "110,0,0,50,10", TIMES[:2])}, r"too few hours \(2\)"),
             ({"points": {"level": [0.7, 1]}}, "give one of level, loads and cases"),

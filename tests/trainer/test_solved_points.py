@@ -10,7 +10,7 @@ from gridshed_trainer.cli import main
 from gridshed_trainer.commands.arguments import study_at
 from gridshed_trainer.study.study import load_study
 from tests.support.raw_case import raw_text
-from tests.support.valley import CASE, changed, valley, write_valley
+from tests.support.valley import CASE, changed, table, valley, write_valley
 
 FIRST_LINE = "1 2 0.01 0.06 0.02 200 0 0 0 0 1 -360 360;\n"
 # Other loads, a shunt, a setpoint, wind in service, a row that has moved, and a tap at the other end.
@@ -87,3 +87,12 @@ def test_raw_cases_of_two_versions_are_matched_with_their_star_buses(tmp_path):
     study = load_study(path)
     assert study.at(1).nominal.vm_pu == pytest.approx(study.nominal.vm_pu, abs=2e-3)
     assert all(study.case.bus_names[:8])
+
+
+@pytest.mark.skipif(not find_spec("pypowsybl"), reason="needs the psse extra")
+def test_a_table_can_run_a_unit_that_the_raw_file_has_out_of_service(tmp_path):
+    (tmp_path / "grid.raw").write_text(raw_text())
+    tables = {"loads": table("time,area 1", "190"), "generation": table("time,1_1,3_A,3_B,7_1", "70,0,60,60")}
+    units = valley(tmp_path, study={"case": "grid.raw", "dispatch": "case"}, **tables).at(0).case.generators
+    assert units.in_service.tolist() == [True, False, True, True]
+    assert (units.pmax_mw[2], units.qmin_mvar[2]) == (80, -80)

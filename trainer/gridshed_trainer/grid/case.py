@@ -87,6 +87,17 @@ class ElementId:
 
 
 @dataclass(frozen=True)
+class IdleUnit:
+    """The limits of a unit that is out of service, where the reader leaves zeros in its row."""
+
+    row: int  # from 0
+    pmin_mw: float
+    pmax_mw: float
+    qmin_mvar: float
+    qmax_mvar: float
+
+
+@dataclass(frozen=True)
 class Case:
     name: str
     base_mva: float
@@ -102,6 +113,7 @@ class Case:
     bus_areas: tuple[int, ...] = field(default=(), compare=False)
     generator_names: tuple[str, ...] = field(default=(), compare=False)
     resources: tuple[Resource, ...] = field(default=(), compare=False)
+    idle_units: tuple[IdleUnit, ...] = field(default=(), compare=False)
 
 
 @dataclass(frozen=True, order=True)

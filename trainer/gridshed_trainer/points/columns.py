@@ -115,7 +115,9 @@ def unit_columns(
 
 def _key(heading: str) -> str:
     """`Bus 7 (MW)` is `bus7`, and `101_CT_1` is `101ct1`. Only numbers stay apart, as in `101_1`."""
-    text = re.sub(r"^(\d+)[.,]0+$", r"\1", unicodedata.normalize("NFKC", heading).casefold())
+    text = unicodedata.normalize("NFKC", heading).casefold()
+    if re.fullmatch(r"\d+[.,]0+|\d([.,]\d+)?e\+0\d", text):  # a number, as a spreadsheet may save it
+        text = f"{float(text.replace(',', '.')):.15g}"
     words = "_".join(re.findall(r"[^\W_]+", text)).removesuffix("_mw")
     return re.sub(r"(?<!\d)_|_(?!\d)", "", words)
 

@@ -16,11 +16,11 @@ from gridshed_trainer.points.hourly import HourlyPoints, Record, Series
 from gridshed_trainer.points.hours import Hours, read_hours
 from gridshed_trainer.points.point import FEWEST_GROUPS
 from gridshed_trainer.points.scheduling import Scheduler
-from gridshed_trainer.points.units import condensers, with_bus_setpoints
+from gridshed_trainer.points.units import condensers, ready_to_start
 from gridshed_trainer.study.settings import PointSettings, StudySettings
 
 _UNIT_SLIP = 10  # a total this many times off the case's is not in MW, or not for this grid
-_IMBALANCE = 0.2  # of the load; more than losses can explain
+_LOSSES, _IMBALANCE = 0.06, 0.2  # of the load: what losses can explain, and what cannot be right
 _ABOVE_PMAX = 1.25  # a seasonal rating may be somewhat above the case's
 _BLOCKS = 8  # of hours, where there are too few days
 _MOST_WARNINGS = 10  # of a kind
@@ -48,7 +48,7 @@ class _Findings:
 def read_hourly(settings: StudySettings, wanted: PointSettings, case: Case) -> tuple[HourlyPoints, Case]:
     """With the equipment, whose warnings include the tables'."""
     assert wanted.loads
-    case, of_load = with_bus_setpoints(case), read_hours(wanted.loads)
+    case, of_load = ready_to_start(case), read_hours(wanted.loads)
     of_output, of_state = (path and read_hours(path) for path in (wanted.generation, wanted.commitment))
     leading = of_output or of_state or of_load
     found = _Findings(leading)
@@ -164,7 +164,7 @@ def _equipment(record: Record, found: _Findings) -> Case:
     """Also finds the hours whose totals cannot be right."""
     case, table = record.case, found.leading.table
     running, peak_mw = case.generators.in_service.copy(), np.zeros(len(case.buses))
-    generation = record.generation
+    generation, apart = record.generation, []
     complete = generation and not (running & ~condensers(case) & ~generation.shares.listed).any()
     for hour in range(len(table)):
         if hour in found.faults:
@@ -177,8 +177,13 @@ def _equipment(record: Record, found: _Findings) -> Case:
             error = table.error(f"the units give {output_mw:.6g} MW, and the load is {load_mw:.6g} MW", hour)
             found.fault(hour, error, "generation and load are far apart")
         else:
+            if complete and abs(output_mw - load_mw) > _LOSSES * load_mw:
+                apart.append(table.lines[hour])
             running |= at_hour.generators.in_service
             peak_mw = np.maximum(peak_mw, at_hour.buses.pd_mw)
+    if apart:
+        note = f"generation and load differ by over {_LOSSES:.0%}, which the units make up"
+        found.note(found.leading, f"{note}: {listed('line', np.array(apart))}")
     pd_mw = np.where((case.buses.pd_mw <= 0) & (peak_mw > 0), peak_mw, case.buses.pd_mw)
     return replace(
         case, buses=replace(case.buses, pd_mw=pd_mw), generators=replace(case.generators, in_service=running)

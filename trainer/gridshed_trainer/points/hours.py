@@ -100,7 +100,7 @@ class Hours:
 
 
 def read_hours(path: Path) -> Hours:
-    table, dropped = _with_readable_times(read_table(path, aliases=_SPELLINGS))
+    table, dropped = _with_readable_times(_read(path))
     if "bus" in table:
         raise table.error("this table needs a row for each hour, and a column for each bus, area or unit")
     clock, rows = _clock(table), dict[float, int]()
@@ -112,14 +112,26 @@ def read_hours(path: Path) -> Hours:
                 f"{clock.label(row)} is doubled, as at a clock change: line {table.lines[first]} has it too"
             )
             dropped.append((at_s, table.error(f"{cause}, so this row is left out", row)))
-    if not rows:
-        raise dropped[-1][1]
+    if len(rows) <= len(table) / 2:
+        cause = f"its {len(table)} rows have only {len(rows)} times; give each row its own date and hour"
+        raise table.error(cause)
     kept = [rows[at_s] for at_s in sorted(rows)]
     clock = Clock(clock.seconds[kept], clock.offsets_s[kept], clock.dated, clock.has_zone)
     hours = Hours(table.only(kept), clock, tuple(dropped))
     if not hours.columns:
         raise table.error("the table has only times; add a column for each bus, area or unit")
     return hours
+
+
+def _read(path: Path) -> Table:
+    try:
+        return read_table(path, aliases=_SPELLINGS)
+    except InputError:
+        with suppress(InputError):  # pandas leaves an index of times without a heading
+            table = read_table(path, aliases=_SPELLINGS | {"": "time"})
+            if table.columns[0] == "time":
+                return table
+        raise
 
 
 def _with_readable_times(table: Table) -> tuple[Table, list[tuple[float, InputError]]]:

@@ -15,7 +15,7 @@ from gridshed_trainer.points.adjusting import Adjuster
 from gridshed_trainer.points.balance import balanced
 from gridshed_trainer.points.matching import matched
 from gridshed_trainer.points.point import FEWEST_GROUPS, OperatingPoint, PointError
-from gridshed_trainer.points.units import with_bus_setpoints, with_outputs
+from gridshed_trainer.points.units import ready_to_start, with_outputs
 from gridshed_trainer.points.variation import varied_grid, varied_units
 from gridshed_trainer.study.settings import PointSettings, StudySettings
 
@@ -72,7 +72,7 @@ class SolvedPoints:
 def read_solved(settings: StudySettings, wanted: PointSettings, case: Case) -> tuple[SolvedPoints, Case]:
     """With the equipment, whose warnings include the files that cannot be read."""
     assert wanted.cases
-    folder, files = _files(wanted.cases)
+    case, (folder, files) = ready_to_start(case), _files(wanted.cases)
     cases, errors = {}, []
     for file in files:
         try:
@@ -81,7 +81,7 @@ def read_solved(settings: StudySettings, wanted: PointSettings, case: Case) -> t
             errors.append(error)
             continue
         try:
-            cases[str(file.relative_to(folder))] = with_bus_setpoints(matched(solved, case))
+            cases[str(file.relative_to(folder))] = matched(ready_to_start(solved), case)
         except ValueError as error:
             raise InputError(f"a case of another grid: {error}", file) from None
     if len(errors) > len(cases) or (errors and len(cases) < FEWEST_GROUPS):
@@ -91,7 +91,7 @@ def read_solved(settings: StudySettings, wanted: PointSettings, case: Case) -> t
             f"too few cases ({len(cases)}) to train on some and test on others; give at least {FEWEST_GROUPS}"
         )
         raise InputError(cause, wanted.cases)
-    equipment = _equipment(with_bus_setpoints(case), list(cases.values()))
+    equipment = _equipment(case, list(cases.values()))
     equipment = replace(equipment, warnings=(*case.warnings, *(f"{e}; this case is skipped" for e in errors)))
     adjuster = Adjuster.of(settings, equipment)
     return SolvedPoints(case, tuple(cases), tuple(cases.values()), wanted, adjuster), equipment

@@ -45,9 +45,13 @@ def with_running(case: Case, running: Flags) -> Case:
     return replace(case, generators=replace(units, pg_mw=pg_mw, in_service=running))
 
 
-def with_bus_setpoints(case: Case) -> Case:
-    """A unit that is out of service often has a placeholder for its setpoint, which must not count."""
+def ready_to_start(case: Case) -> Case:
+    """Give the units that are out of service their limits, and their bus's setpoint for a placeholder."""
     units, vm_pu = case.generators, case_dispatch(case).vm_pu
+    for name in ("pmin_mw", "pmax_mw", "qmin_mvar", "qmax_mvar"):
+        limits = getattr(units, name).copy()
+        limits[[unit.row for unit in case.idle_units]] = [getattr(unit, name) for unit in case.idle_units]
+        units = replace(units, **{name: limits})
     alone = ~np.isin(units.bus, units.bus[units.in_service])
     own = units.in_service | (alone & (units.qmax_mvar > units.qmin_mvar) & (units.vset_pu > 0))
     return replace(case, generators=replace(units, vset_pu=np.where(own, units.vset_pu, vm_pu[units.bus])))

@@ -36,6 +36,7 @@ def build_case(tables: CaseTables, name: str) -> Case:
         bus_areas=tuple(int(area) if np.isfinite(area) else 0 for area in tables.bus["area"]),
         generator_names=tables.generator_names,
         resources=tables.resources,
+        idle_units=tables.idle_units,
     )
     if not case.branches.in_service.any():
         raise InputError("no branch in service is connected to a generator", tables.branch.file)

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from gridshed_agent.errors import InputError
-from gridshed_trainer.grid.case import ElementId
+from gridshed_trainer.grid.case import ElementId, IdleUnit
 from gridshed_trainer.grid.readers.caveats import listed
 from gridshed_trainer.grid.readers.raw_branches import Branch, raw_branches, star_buses
 from gridshed_trainer.grid.readers.raw_checks import check_records
@@ -50,6 +50,11 @@ def read_raw_file(path: Path) -> CaseTables:
         bus_names=tuple(record.name if record.kind == "bus" else "" for record, _ in bus_rows),
         # WMOD marks a renewable machine, and does not tell wind from sun.
         resources=tuple("wind" if unit["WMOD"] else "" for unit in raw["generator"]),
+        idle_units=tuple(
+            IdleUnit(row, unit["PB"], unit["PT"], unit["QB"], unit["QT"])
+            for row, unit in enumerate(raw["generator"])
+            if not unit["STAT"] and unit["PB"] <= unit["PT"] and unit["QB"] <= unit["QT"]
+        ),
     )
 
 

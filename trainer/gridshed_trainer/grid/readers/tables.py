@@ -8,7 +8,7 @@ import numpy as np
 
 from gridshed_agent.core.signals import Flags, Floats
 from gridshed_agent.errors import InputError
-from gridshed_trainer.grid.case import ElementId, Resource
+from gridshed_trainer.grid.case import ElementId, IdleUnit, Resource
 
 # The columns that are read, by the names in a case file's headings. Later ones are ignored.
 COLUMNS = {
@@ -77,3 +77,4 @@ class CaseTables:
     bus_names: tuple[str, ...] = ()
     generator_names: tuple[str, ...] = ()
     resources: tuple[Resource, ...] = ()
+    idle_units: tuple[IdleUnit, ...] = ()
