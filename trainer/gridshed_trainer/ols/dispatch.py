@@ -126,7 +126,7 @@ class Dispatcher:
         `offers` scale each unit's cost.
         """
         network = Network(case, case_dispatch(case))
-        weights = network.running * (1.0 if offers is None else offers)
+        weights = np.where(network.running, 1.0 if offers is None else offers, 0.0)
         return self._solve(network, weights[self._on])
 
     def _objective(self, case: Case, pg: Expression, vm: Expression) -> _Objective:

@@ -49,7 +49,9 @@ def read_hourly(settings: StudySettings, wanted: PointSettings, case: Case) -> t
     """With the equipment, whose warnings include the tables'."""
     assert wanted.loads
     case, of_load = ready_to_start(case), read_hours(wanted.loads)
-    of_output, of_state = (path and read_hours(path) for path in (wanted.generation, wanted.commitment))
+    of_output, of_state = (
+        read_hours(path) if path else None for path in (wanted.generation, wanted.commitment)
+    )
     leading = of_output or of_state or of_load
     found = _Findings(leading)
     loads = _loads(of_load, case, wanted, found)

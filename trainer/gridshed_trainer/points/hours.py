@@ -91,9 +91,8 @@ class Hours:
             return
         lengths_s, counts = np.unique(steps_s, return_counts=True)
         step_s = lengths_s[counts.argmax()]
-        for row in np.flatnonzero(
-            (steps_s > 1.5 * step_s) & (seconds[1:] > start_s) & (seconds[:-1] < end_s)
-        ):
+        gaps = (steps_s > 1.5 * step_s) & (seconds[1:] > start_s) & (seconds[:-1] < end_s)
+        for row in np.flatnonzero(gaps).tolist():
             first, last = self.clock.label(row, step_s), self.clock.label(row + 1, -step_s)
             span = first if first == last else f"{first} to {last}"
             yield self.table.error(f"a gap in the hours: there is no row for {span}", row + 1)
@@ -205,9 +204,9 @@ def _midnights_s(table: Table) -> Floats:
 def _since_midnight_s(table: Table, column: str, counts_on: bool = False) -> Floats:
     """Periods count from 1. Hours count from 0, unless they reach 24 and none is 0. NaN for a 25th hour."""
     if ":" in _usual(table, column):
-        seconds = np.array(table.times(column))
+        seconds: Floats = np.array(table.times(column))
         seconds -= table.times("date", dated=True) if "date" in table else 0
-        return seconds - HOUR_S * (column == "period")
+        return seconds - float(HOUR_S * (column == "period"))
     counts = np.array(table.numbers(column))
     if counts_on:
         step_s, first, end = HOUR_S, 0, 1e6

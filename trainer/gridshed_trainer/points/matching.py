@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from gridshed_agent.core.signals import Flags
 from gridshed_trainer.grid.case import Branches, Buses, Case, ElementId, Generators, Indices
 from gridshed_trainer.grid.readers.caveats import listed
 from gridshed_trainer.grid.readers.element_ids import branch_ids, generator_ids
@@ -63,7 +64,7 @@ def _rows(ids: Sequence[ElementId], known: Sequence[ElementId]) -> Indices:
         free[tuple(sorted(element.buses))][row] = element.id.upper()
     rows = np.full(len(ids), -1)
     for by_id in (True, False):
-        for index in np.flatnonzero(rows < 0):
+        for index in np.flatnonzero(rows < 0).tolist():
             there = free[tuple(sorted(ids[index].buses))]
             fitting = [row for row, name in there.items() if not by_id or name == ids[index].id.upper()]
             if fitting:
@@ -82,7 +83,7 @@ def _bus_rows(solved: Case, case: Case, branch_rows: Indices) -> Indices:
     return rows
 
 
-def _converted(solved: Case, turned: np.ndarray, base_mva: float) -> Branches:
+def _converted(solved: Case, turned: Flags, base_mva: float) -> Branches:
     """To the study's base, and with the tap at the other end of the branches that are `turned`."""
     branches = solved.branches
     scale = base_mva / solved.base_mva * np.where(turned, branches.tap**2, 1.0)

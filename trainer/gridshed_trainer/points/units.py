@@ -12,11 +12,11 @@ from gridshed_trainer.ols.dispatch import case_dispatch
 
 def weather_bound(case: Case) -> Flags:
     """Wind, solar and hydro units, which give what is available."""
-    return np.array(case.resources or ("",) * len(case.generators)) != ""
+    return np.array(case.resources or ("",) * len(case.generators), dtype=bool)
 
 
 def condensers(case: Case) -> Flags:
-    return (case.generators.pmax_mw == 0) & (case.generators.pmin_mw == 0)
+    return np.asarray((case.generators.pmax_mw == 0) & (case.generators.pmin_mw == 0))
 
 
 def dispatchable(case: Case) -> Flags:

@@ -46,7 +46,7 @@ def without_branch(case: Case, branch: int) -> Case:
 def removable_branches(case: Case) -> Indices:
     """Those whose loss splits nothing."""
     closed = np.flatnonzero(case.branches.in_service)
-    return closed[[not _splits(case, branch) for branch in closed]]
+    return closed[[not _splits(case, branch) for branch in closed.tolist()]]
 
 
 def varied_grid(name: str, case: Case, settings: PointSettings, rng: np.random.Generator) -> tuple[str, Case]:
