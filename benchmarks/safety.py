@@ -79,7 +79,7 @@ class SimulateProcess:
         return changed
 
     def _ask(self, message: dict[str, Any]) -> Any:
-        assert self.process.stdin and self.process.stdout
+        assert self.process.stdout
         print(json.dumps(message), file=self.process.stdin, flush=True)
         if not (answer := self.process.stdout.readline()):
             raise SystemExit(f"gridshed-agent simulate ended with status {self.process.wait()}")

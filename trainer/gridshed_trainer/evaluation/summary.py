@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from gridshed_trainer.evaluation.schedule import GENERATORS
 from gridshed_trainer.evaluation.wording import main_group, remedy, titled_rates
 
 _COLUMNS = (
@@ -28,7 +29,10 @@ def describe_closed_loop(loop: dict[str, Any]) -> list[str]:
             cells = "".join(f"{_figure(scores[key], spec):>14}" for _, key, spec in _COLUMNS)
             lines.append(f"  {strategy.replace('_', ' ').replace('pct', '%'):<20}{cells}")
     if uncovered := [outage for outage in loop["outages"] if outage["uncovered"]]:
-        remedies = {entry["name"]: f" ({remedy(entry)})" for entry in loop.get("collapses", ())}
+        remedies = {
+            entry["name"]: f" (with no power flow it is {remedy(entry)})"
+            for entry in loop.get("collapses", ())
+        }
         lines += ["", "not covered:"]
         lines += [
             f"  {o['name']}: {o['uncovered']}{remedies.get(o['name'], '')}"
@@ -53,6 +57,8 @@ def describe_through_time(timed: dict[str, Any]) -> list[str]:
             )
     if main and (relief_s := timed["groups"][main]["relief_s"]):
         lines.append(f"  time to relief: median {relief_s['median']:g} s, longest {relief_s['longest']:g} s")
+    if (ratio := timed["groups"].get(GENERATORS, {}).get("agents", {}).get("uniform_shed_ratio")) is not None:
+        lines.append(f"  generator outages: {ratio:.2f} times the shed of the same share off every load")
     return lines
 
 

@@ -34,9 +34,11 @@ FREQUENCY_RAMP = "frequency_ramp"
 _KINDS = {str(kind): kind for kind in DISTURBANCES} | {FREQUENCY_RAMP: Kind.FREQUENCY_STEP}
 _RAMPS, _RAMP_S = (Kind.RAMP, FREQUENCY_RAMP), (5.0, 30.0)
 # A trial through time costs as much as dozens of snapshots, so one overload is timed for so many samples.
-_SAMPLES_FOR_AN_OVERLOAD, _OVERLOADS = 40, (20, 150)
+_SAMPLES_FOR_AN_OVERLOAD, _OVERLOADS = 40, (30, 150)
 _MANY_AGENTS = 120  # with more, the most is less in proportion
-_OTHER_GROUPS = 4  # each gets this part of the first group's numbers
+# With fewer, one unlucky shed would miss a gate of 2%. A study too small to tell gets fewer all the same.
+_FEWEST_HARMLESS, _FEWEST_DISTURBANCES, _SAMPLES_FOR_A_DISTURBANCE = 150, 12, 25
+_OTHER_GROUPS = 5  # each gets this part of the first group's numbers
 _TASK_EVENTS = 25
 
 
@@ -82,11 +84,12 @@ def _counts(fleet: Fleet, samples: int) -> _Counts:
     settings, (fewest, most) = fleet.study.settings.evaluation, _OVERLOADS
     most = most * _MANY_AGENTS // max(len(fleet.buses), _MANY_AGENTS)
     overloads = max(min(samples // _SAMPLES_FOR_AN_OVERLOAD, most), fewest)
+    disturbances = min(max(overloads // 4, _FEWEST_DISTURBANCES), 1 + samples // _SAMPLES_FOR_A_DISTURBANCE)
     return _Counts(
         settings.timed_overloading or overloads,
-        settings.timed_harmless or 3 * overloads,
+        settings.timed_harmless or max(3 * overloads, _FEWEST_HARMLESS),
         settings.timed_near_limit or overloads // 2,
-        settings.timed_disturbances or overloads // 3,
+        settings.timed_disturbances or disturbances,
     )
 
 

@@ -33,14 +33,14 @@ def timed_scores(
 ) -> dict[str, Any]:
     every = [one for group in groups.values() for one in group]
     listed = [one for name, group in groups.items() if name != UNLISTED for one in group]
-    untrained = [one for name in (UNSEEN, UNLISTED) for one in groups.get(name, ())]
+    untrained = [c for name in (UNSEEN, UNLISTED) for t, c in groups.get(name, ()) if t.harmless]
     sheds = {
         kind: [c.result.shed_mw > NEEDLESS_MW for c in courses] for kind, courses in disturbances.items()
     }
     return {
         "groups": {name: _group(group) for name, group in groups.items()},
         "made_insecure": _rate(listed, lambda one: not (one.trial.overloading or one.course.result.secure)),
-        "untrained_needless_shed": _named_rate(untrained, "needless_shed"),
+        "untrained_needless_shed": rate([course.result.shed_mw > NEEDLESS_MW for course in untrained]),
         "disturbances": {kind: rate(flags) for kind, flags in sheds.items()},
         "disturbance_shed": rate([flag for flags in sheds.values() for flag in flags]),
         "outside_range": _outside_range(every, agents),
