@@ -55,8 +55,8 @@ def read_hourly(settings: StudySettings, wanted: PointSettings, case: Case) -> t
     leading = of_output or of_state or of_load
     found = _Findings(leading)
     loads = _loads(of_load, case, wanted, found)
-    generation = of_output and _generation(of_output, case, wanted, found)
-    commitment = of_state and _commitment(of_state, case, wanted, found)
+    generation = _generation(of_output, case, wanted, found) if of_output else None
+    commitment = _commitment(of_state, case, wanted, found) if of_state else None
     record = Record(case, loads, generation, commitment)
     equipment = _equipment(record, found)
     if len(found.errors) > len(leading.clock) / 2:
