@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from gridshed_agent.core.rule import ReserveOffer, ShedOffer
+from gridshed_agent.core.signals import Floats
 from gridshed_agent.errors import InputError
 from gridshed_agent.files.settings import line_of, load_settings
 from gridshed_trainer.grid.case import Case, Contingency
@@ -22,6 +24,7 @@ from gridshed_trainer.ols.dispatch import (
     case_dispatch,
     optimal_dispatch,
 )
+from gridshed_trainer.ols.offers import offers
 from gridshed_trainer.ols.problem import Limits, Prices
 from gridshed_trainer.ols.solver import Solver
 from gridshed_trainer.points.point import OperatingPoint, PointError, Points
@@ -82,6 +85,30 @@ class Study:
     def limits(self) -> Limits:
         limits = self.settings.limits
         return Limits(self.case.branches.rate_mva * limits.line, *limits.voltage_pu)
+
+    @property
+    def range_in_words(self) -> str:
+        """The operating points that the study covers."""
+        low, high = self.settings.loads.scale
+        loads = f"each load {100 * low:g}% to {100 * high:g}%"
+        if self.points:
+            return f"{self.points.description}; {loads} of what the point gives it"
+        return f"one operating point: the study's dispatch, with {loads} of its nominal value"
+
+    @cached_property
+    def model_offers(self) -> tuple[ReserveOffer[Floats], ShedOffer[Floats]]:
+        """By bus, as the models carry them.
+
+        An agent does not know which of its units run. Over many points it may therefore ask them down to
+        the lowest minimum of any one, and up by the reserve of all, and they deliver what they can.
+        """
+        if not self.points:
+            return offers(Network(self.case, self.dispatch), self.prices)
+        reserve, shed = offers(Network(self.grid, case_dispatch(self.grid)), self.prices)
+        units, pmin_mw = self.grid.generators, reserve.pmin_mw.copy()
+        producing = units.in_service & (units.pmax_mw > 0)
+        np.minimum.at(pmin_mw, units.bus[producing], units.pmin_mw[producing])
+        return replace(reserve, pmin_mw=pmin_mw), shed
 
     def power_flow(self, contingency: Contingency | None = None) -> PowerFlow:
         network = Network(self.case, self.dispatch, contingency or Contingency())
