@@ -36,7 +36,7 @@ def by_load_level(trials: Sequence[Trial]) -> list[dict[str, Any]]:
     band_of = np.searchsorted(edges[1:-1], levels)
     bands = []
     for band in map(int, np.unique(band_of)):
-        inside = [trials[i] for i in np.flatnonzero(band_of == band)]
+        inside = [trials[i] for i in np.flatnonzero(band_of == band).tolist()]
         bands.append(
             {
                 "level_pct": (100 * edges[band : band + 2]).round(2).tolist(),

@@ -121,4 +121,4 @@ def _clearance(gate: Floats, gate_min: float) -> Floats:
     """Its sign is the agent's own comparison, also where the gate is saturated."""
     logits = [logit(np.clip(value, _SATURATED, 1 - _SATURATED)) for value in (gate, gate_min)]
     distance = np.abs(logits[0] - logits[1]) + _SATURATED
-    return np.where(gate >= gate_min, distance, -distance)
+    return np.asarray(np.where(gate >= gate_min, distance, -distance))

@@ -35,6 +35,7 @@ _KINDS = {str(kind): kind for kind in DISTURBANCES} | {FREQUENCY_RAMP: Kind.FREQ
 _RAMPS, _RAMP_S = (Kind.RAMP, FREQUENCY_RAMP), (5.0, 30.0)
 # A trial through time costs as much as dozens of snapshots, so one overload is timed for so many samples.
 _SAMPLES_FOR_AN_OVERLOAD, _OVERLOADS = 40, (30, 150)
+_TINY_STUDY, _SMALL_STUDY = 100, 300  # samples; between them, the fewest is less in proportion
 _MANY_AGENTS = 120  # with more, the most is less in proportion
 # With fewer, one unlucky shed would miss a gate of 2%. A study too small to tell gets fewer all the same.
 _FEWEST_HARMLESS, _FEWEST_DISTURBANCES, _SAMPLES_FOR_A_DISTURBANCE = 150, 12, 25
@@ -82,6 +83,7 @@ def through_time(fleet: Fleet, snapshots: Snapshots, workers: Workers) -> dict[s
 
 def _counts(fleet: Fleet, samples: int) -> _Counts:
     settings, (fewest, most) = fleet.study.settings.evaluation, _OVERLOADS
+    fewest = min(fewest, max(samples, _TINY_STUDY) * fewest // _SMALL_STUDY)
     most = most * _MANY_AGENTS // max(len(fleet.buses), _MANY_AGENTS)
     overloads = max(min(samples // _SAMPLES_FOR_AN_OVERLOAD, most), fewest)
     disturbances = min(max(overloads // 4, _FEWEST_DISTURBANCES), 1 + samples // _SAMPLES_FOR_A_DISTURBANCE)
