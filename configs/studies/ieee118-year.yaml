@@ -12,4 +12,4 @@ contingencies:
 samples: 3000
 no_action_share: 0.25
 seed: 0
-training: {test_share: 0.05}
+training: {test_share: 0.05, epochs: 15}

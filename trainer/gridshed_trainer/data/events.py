@@ -10,7 +10,7 @@ from gridshed_trainer.data.disturbances import disturbed, load_step_factors
 from gridshed_trainer.data.plan import DISTURBANCES, RESPONSES, Kind
 from gridshed_trainer.data.sampling import LoadSampler
 from gridshed_trainer.grid.case import Contingency
-from gridshed_trainer.grid.powerflow import carry_out
+from gridshed_trainer.grid.powerflow import PowerFlow, carry_out
 from gridshed_trainer.grid.state import CollapseError, State
 from gridshed_trainer.ols.problem import Solution
 from gridshed_trainer.ols.security import loading, out_of_band
@@ -31,6 +31,7 @@ class Event:
     pre: State
     post: State
     solution: Solution | None = None  # None where the label is "no action" by definition
+    flow: PowerFlow | None = None  # that `post` belongs to, for an outage
 
 
 class Simulator:
@@ -47,7 +48,12 @@ class Simulator:
         return self._study.solver(self.flow.network, self._margin)
 
     def event(self, kind: Kind, rng: np.random.Generator) -> Event:
-        pre, post = self.states(rng, load_step=kind is Kind.LOAD_STEP)
+        """An island that has no steady state is left to its relays, and the others are solved."""
+        pre, loads = self._drawn(rng, load_step=kind is Kind.LOAD_STEP)
+        try:
+            flow, post = self.flow.solve_surviving(*loads, start=self._start or pre)
+        except CollapseError as error:
+            raise SampleError(f"collapse: {error}") from None
         if kind in (Kind.QUIET, Kind.LOAD_STEP):
             return Event(pre, post)
         if kind in DISTURBANCES:
@@ -55,24 +61,24 @@ class Simulator:
                 return Event(pre, disturbed(kind, self.flow, post, rng))
             except CollapseError as error:
                 raise SampleError(f"collapse: {error}") from None
-        solution = self.solver.solve(pre, post)
+        solution = self.solver.on(flow.network).solve(pre, post)
         if solution.status == "infeasible" and self._study.points and self._margin is None:
             # Over a range, many overloads can be cured only just. Without a label they would be unfamiliar.
-            solution = self._study.solver(self.flow.network, 0.0).solve(pre, post)
+            solution = self._study.solver(flow.network, 0.0).solve(pre, post)
         if solution.status == "infeasible":
             raise SampleError(f"infeasible: {solution.cause}")
         if kind is Kind.OUTAGE:
-            return Event(pre, post, solution)
+            return Event(pre, post, solution, flow)
         try:
             if solution.status == "secure":
                 return Event(post, post if kind in RESPONSES else pre)
             if kind is Kind.LAG:
                 start, end = (
-                    carry_out(self.flow, pre, post, share * solution.reserve_mw, solution.shed_mw)
+                    carry_out(flow, pre, post, share * solution.reserve_mw, solution.shed_mw)
                     for share in np.sort(rng.random(2))
                 )
                 return Event(start, end)
-            relieved = carry_out(self.flow, pre, post, solution.reserve_mw, solution.shed_mw)
+            relieved = carry_out(flow, pre, post, solution.reserve_mw, solution.shed_mw)
             if kind is Kind.ACTION:
                 return Event(post, relieved)
             # A line may be reclosed before the agents have acted, or after.
@@ -84,14 +90,19 @@ class Simulator:
 
     def states(self, rng: np.random.Generator, load_step: bool = False) -> tuple[State, State]:
         """Before and after the contingency."""
+        pre, loads = self._drawn(rng, load_step)
+        try:
+            return pre, self.flow.solve(*loads, start=self._start or pre)
+        except CollapseError as error:
+            raise SampleError(f"collapse: {error}") from None
+
+    def _drawn(self, rng: np.random.Generator, load_step: bool) -> tuple[State, tuple[Floats, Floats]]:
+        """The state before, and the loads at the second snapshot."""
         before, pre = self._before(rng)
         after = self._sampler.drifted(before, rng)
         if load_step:
             after *= load_step_factors(self._study.case.buses.pd_mw, rng)
-        try:
-            return pre, self.flow.solve(*self._sampler.loads(after), start=self._start or pre)
-        except CollapseError as error:
-            raise SampleError(f"collapse: {error}") from None
+        return pre, self._sampler.loads(after)
 
     def _before(self, rng: np.random.Generator) -> tuple[Floats, State]:
         study = self._study

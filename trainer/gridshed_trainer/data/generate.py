@@ -26,9 +26,7 @@ def generate(study: Study, out: Path, workers: Workers) -> Dataset:
         dataset = Dataset.create(folder, study, plan_scenarios(study))
     for other in stored:
         if other != folder:
-            say(
-                f"{other} was made with other settings or by another release, and is not used; delete it to free its space"
-            )
+            say(f"{other} is of other settings or another release, and is not used; delete it to free space")
 
     missing = dataset.missing_chunks()
     done = len(dataset) - sum(dataset.chunk_sizes[index] for index in missing)

@@ -85,7 +85,7 @@ def note_solve(
 def _audit(
     simulator: Simulator, event: Event, fast: Solution
 ) -> tuple[float | None, float | None, float | None]:
-    reference = simulator.solver.solve_ipopt(event.pre, event.post)
+    reference = simulator.solver.on((event.flow or simulator.flow).network).solve_ipopt(event.pre, event.post)
     if reference.status != "optimal":
         return None, None, None
     return (

@@ -49,7 +49,7 @@ class PointLayout(Layout):
         self.slope_unit_rows = slice(self.stress_rows.stop, self.stress_rows.stop + limits)
         self.size = self.slope_unit_rows.stop + len(_UNIT_ROWS) * len(self.generating)
         self.unit_rows = slice(self.slope_unit_rows.stop, self.size)
-        # Half precision keeps three digits, so what lies near a round figure is stored as its distance from it.
+        # Half precision keeps three digits, so a value near a round figure is stored as the difference.
         centres = {f"pre.{VM}": 1.0, f"pre.{FREQ}": nominal_hz}
         names = self.names()
         self.offset = np.array([centres.get(name.partition(".")[2], 0.0) for name in names], np.float32)

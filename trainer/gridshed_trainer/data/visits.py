@@ -92,7 +92,9 @@ def label_visits(job: VisitJob, task: VisitTask) -> tuple[NDArray[np.float16], N
             notes.scenarios[row], sample = draw.scenario, (str(scenario), visit * each + row % each)
             try:
                 event = simulator.event(scenario.kind, rng)
-                packed = layout.pack_with_limits(event, simulator.flow, study.limits, draw.weight)
+                packed = layout.pack_with_limits(
+                    event, event.flow or simulator.flow, study.limits, draw.weight
+                )
             except SampleError as error:
                 notes.failures.append((*sample, str(error)))
             except CollapseError as error:

@@ -2,23 +2,24 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
+import onnx
 
-from gridshed_agent.core.card import ModelCard, SelfTest, Signal
+from gridshed_agent.core.card import FORMAT_VERSION, Line, ModelCard, SelfTest, Signal
 from gridshed_agent.core.decision import Network
 from gridshed_agent.core.features import features
 from gridshed_agent.core.rule import ReserveOffer, ShedOffer, shed_at
-from gridshed_agent.core.signals import PD, PG, Floats
+from gridshed_agent.core.signals import PD, PG, Floats, branch_row
 from gridshed_agent.errors import JobError
 from gridshed_agent.model import open_graph
 from gridshed_trainer.data.meters import Site
 from gridshed_trainer.data.samples import Catalogue
 from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.grid.case import Indices
-from gridshed_trainer.grid.network import Network as Grid
 from gridshed_trainer.learning.graph import build_graph
 from gridshed_trainer.learning.guard import fit_guard
 from gridshed_trainer.learning.lesson import View, price_scale
@@ -26,7 +27,6 @@ from gridshed_trainer.learning.network import Layers, forward, price_z, scaled, 
 from gridshed_trainer.learning.runtime import jax
 from gridshed_trainer.learning.scaling import Scaling
 from gridshed_trainer.models import with_card
-from gridshed_trainer.ols.offers import offers
 from gridshed_trainer.study.study import Study
 
 # The guard passes every held-out sample that needs action, with this much to spare.
@@ -42,23 +42,39 @@ _BATCH = 128  # the guard's working arrays then stay in the cache
 
 
 def site_offers(study: Study, site: Site) -> tuple[ReserveOffer[float] | None, ShedOffer[float] | None]:
-    reserve, shed = offers(Grid(study.case, study.dispatch), study.prices)
+    reserve, shed = study.model_offers
     own_reserve = ReserveOffer(*(float(values[site.index]) for values in astuple(reserve)))
     own_shed = ShedOffer(*(float(values[site.index]) for values in astuple(shed)))
     return own_reserve if PG in site.signals else None, own_shed if own_shed.share else None
 
 
+def site_lines(study: Study, site: Site) -> tuple[Line, ...]:
+    rows = dict.fromkeys(filter(None, map(branch_row, site.signals)))
+    return tuple(Line(row, rating) for row in rows if (rating := float(study.limits.rate_mva[row - 1])) > 0)
+
+
 def export(study: Study, view: View, samples: Catalogue, scaling: Scaling, layers: Layers) -> bytes:
-    site, buses, settings = view.site, study.case.buses, study.settings
-    guard = fit_guard(view, samples, stream(settings.seed, "guard", site.number))
+    guard = fit_guard(view, samples, stream(study.settings.seed, "guard", view.site.number))
     graph = build_graph(scaling, layers, price_scale(study), guard)
+    return finished_model(
+        study, view, samples, graph, lambda rows: _trained_prices(scaling, layers, *np.hsplit(rows, 2))
+    )
+
+
+def finished_model(
+    study: Study, view: View, samples: Catalogue, graph: onnx.ModelProto, trained: Callable[[Any], Any]
+) -> bytes:
+    """The graph with its card. `trained` gives the prices for rows of features, over the price scale."""
+    site, buses, settings = view.site, study.case.buses, study.settings
     network, _ = open_graph(graph.SerializeToString())
 
     # Samples that need action come first, so the checks see the network at work.
     checked = np.resize(np.argsort(~(samples.acts & view.seen), kind="stable"), _CHECKED_SAMPLES)
-    outputs = _check_export(view, checked, network, scaling, layers, price_scale(study))
+    outputs = _check_export(view, checked, network, trained, price_scale(study))
     before = view.pre[samples.train & samples.outage]
-    ranges = np.array((view.trigger, before.min(axis=0), before.max(axis=0), before.mean(axis=0))).T
+    offset = view.frequency_offset_hz * ~view.telling
+    low, high = before.min(axis=0) - offset, before.max(axis=0) + offset
+    ranges = np.array((view.trigger, low, high, before.mean(axis=0))).T
     reserve, shed = site_offers(study, site)
     card = ModelCard(
         study=study.name,
@@ -80,16 +96,20 @@ def export(study: Study, view: View, samples: Catalogue, scaling: Scaling, layer
         shunt_mw=float(buses.gs_mw[site.index]),
         shunt_mvar=float(buses.bs_mvar[site.index]),
         valid_until=math.floor(time.time() + 3600 * settings.valid_hours) if settings.valid_hours else None,
+        format_version=FORMAT_VERSION,
+        lines=site_lines(study, site),
+        voltage_band_pu=settings.limits.voltage_pu,
+        trained_for=study.range_in_words,
     )
     return with_card(graph, _calibrated(card, network, view, samples))
 
 
 def _check_export(
-    view: View, rows: Indices, network: Network, scaling: Scaling, layers: Layers, scale: float
+    view: View, rows: Indices, network: Network, trained: Callable[[Any], Any], scale: float
 ) -> Floats:
     inputs = features(view.pre[rows], view.post[rows])
     outputs = np.array(network(inputs), dtype=np.float64)
-    prices = scale * np.asarray(_trained_prices(scaling, layers, *np.hsplit(inputs, 2))).T
+    prices = scale * np.asarray(trained(inputs)).T
     if not np.allclose(outputs[:2], prices, rtol=5e-3, atol=2e-2):
         raise JobError(f"bus {view.site.number}: onnxruntime does not give the trained network's prices")
     return outputs

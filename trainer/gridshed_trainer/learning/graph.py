@@ -16,7 +16,7 @@ _IR_VERSION = 8
 _OPSET = 17
 
 
-class _Builder:
+class GraphBuilder:
     def __init__(self) -> None:
         self.nodes: list[onnx.NodeProto] = []
         self.constants: list[TensorProto] = []
@@ -36,9 +36,22 @@ class _Builder:
 
 
 def build_graph(scaling: Scaling, layers: Layers, price_scale: float, guard: Guard) -> onnx.ModelProto:
-    op = _Builder()
-    linear = op("Gemm", op("Sub", GRAPH_INPUT, scaling.mean), scaling.weights, scaling.offset)
-    x = op("Mul", op("Asinh", linear), scaling.gain)
+    op = GraphBuilder()
+    gate = add_network(op, add_scaling(op, GRAPH_INPUT, scaling), layers, price_scale)
+    acting = _squared_distance(op, guard.acting)
+    anything = op("Min", acting, _squared_distance(op, guard.calm))
+    nearest = op("Where", op("Less", gate, 0.5), anything, acting)
+    op("Sqrt", op("Div", op("Abs", nearest), float(len(scaling.mean))), name="novelty")
+    return finish_graph(op, len(scaling.mean))
+
+
+def add_scaling(op: GraphBuilder, features: str, scaling: Scaling) -> str:
+    linear = op("Gemm", op("Sub", features, scaling.mean), scaling.weights, scaling.offset)
+    return op("Mul", op("Asinh", linear), scaling.gain)
+
+
+def add_network(op: GraphBuilder, x: str, layers: Layers, price_scale: float) -> str:
+    """Adds the outputs for both prices and the gate, and returns the last."""
     for weights, biases in layers[:-1]:
         x = op("Relu", op("Gemm", x, weights, biases))
     outputs = op("Gemm", x, *layers[-1])
@@ -46,17 +59,14 @@ def build_graph(scaling: Scaling, layers: Layers, price_scale: float, guard: Gua
     prices = op("Mul", op("Sinh", z), price_scale)
     op("Gather", prices, 0, axis=1, name="alpha")
     op("Gather", prices, 1, axis=1, name="alpha_shed")
-    gate = op("Sigmoid", op("Gather", outputs, 2, axis=1), name="gate")
+    return op("Sigmoid", op("Gather", outputs, 2, axis=1), name="gate")
 
-    acting = _squared_distance(op, guard.acting)
-    anything = op("Min", acting, _squared_distance(op, guard.calm))
-    nearest = op("Where", op("Less", gate, 0.5), anything, acting)
-    op("Sqrt", op("Div", op("Abs", nearest), float(len(scaling.mean))), name="novelty")
 
+def finish_graph(op: GraphBuilder, features: int) -> onnx.ModelProto:
     graph = helper.make_graph(
         op.nodes,
         "gridshed",
-        [helper.make_tensor_value_info(GRAPH_INPUT, TensorProto.FLOAT, ["cases", len(scaling.mean)])],
+        [helper.make_tensor_value_info(GRAPH_INPUT, TensorProto.FLOAT, ["cases", features])],
         [helper.make_tensor_value_info(name, TensorProto.FLOAT, ["cases"]) for name in GRAPH_OUTPUTS],
         op.constants,
     )
@@ -70,7 +80,7 @@ def build_graph(scaling: Scaling, layers: Layers, price_scale: float, guard: Gua
     return model
 
 
-def _squared_distance(op: _Builder, patterns: Patterns) -> str:
+def _squared_distance(op: GraphBuilder, patterns: Patterns) -> str:
     """To the nearest pattern. Arrays are [pattern, case, feature], so that one MatMul serves them all."""
     z = op("Mul", op("Sub", GRAPH_INPUT, patterns.mean[:, None]), 1 / patterns.spread[:, None])
     whole = op("ReduceSumSquare", z, axes=[2], keepdims=0)

@@ -22,6 +22,7 @@ _CLUSTER_SAMPLES = 6000
 # No pattern is narrower than twice the reference noise, or than this share of its own mean step.
 _NOISE_FLOOR = 2.0
 _STEP_FLOOR = 0.02
+_NO_LIMIT = 1e6
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,11 @@ def _clusters(view: View, rows: Flags, count: int, rng: np.random.Generator) -> 
     pre, step = np.hsplit(view.features(rows), 2)
     scale = 10 * view.reference_sigma
     points = np.arcsinh(np.hstack(((pre - np.median(pre, axis=0)) / (10 * scale), step / scale)))
+    return clustered(points[:, np.append(view.telling, np.ones(len(scale), bool))], count, rng)
+
+
+def clustered(points: Floats, count: int, rng: np.random.Generator) -> Indices:
+    """The cluster of each point, of at most `count`."""
     some = points[rng.permutation(len(points))[:_CLUSTER_SAMPLES]]
     count = max(min(count, len(some) // 20, len(np.unique(some, axis=0))), 1)
     with warnings.catch_warnings(action="ignore"):  # an empty cluster is no fault: it gives no pattern
@@ -69,6 +75,7 @@ def _patterns(view: View, rows: Flags, groups: Indices) -> Patterns:
     features, size = view.features(rows), len(view.trigger)
     # What the intact grid varies by: a small group understates it.
     pre_floor = 0.5 * np.subtract(*np.percentile(features[:, :size], (75, 25), axis=0)) / 1.35
+    pre_floor[~view.telling] = _NO_LIMIT
     fitted = []
     for group in np.unique(groups):
         members = features[groups == group]

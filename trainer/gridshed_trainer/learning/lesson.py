@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridshed_agent.core.signals import Flags, Floats, plausible_range
+from gridshed_agent.core.signals import FREQ, Flags, Floats, plausible_range
 from gridshed_trainer.data.meters import Site
 from gridshed_trainer.data.noise import Instruments, instruments
 from gridshed_trainer.data.samples import Catalogue, SiteSamples
@@ -35,6 +35,12 @@ class View:
     trigger: Floats
     plausible: Flags
     seen: Flags  # plausible and over the trigger: the network is asked about no other sample
+    frequency_offset_hz: float = 0.0
+
+    @property
+    def telling(self) -> Flags:
+        """The signals that may be read before the event. In service, frequency says nothing of the load."""
+        return np.array([name != FREQ or not self.frequency_offset_hz for name in self.site.signals])
 
     def features(self, rows: Any) -> Floats:
         return np.hstack((self.pre[rows], self.post[rows] - self.pre[rows]))
@@ -69,14 +75,30 @@ def view(study: Study, site: Site, true: SiteSamples, samples: Catalogue) -> Vie
     low, high = plausible_range(site.signals, study.settings.frequency_hz)
     plausible = np.asarray(((np.minimum(pre, post) >= low) & (np.maximum(pre, post) <= high)).all(axis=1))
     seen = plausible & (np.abs(post - pre) > trigger).any(axis=1)
-    return View(site, true, errors, pre, post, reference_sigma, trigger, plausible, seen)
+    return View(
+        site,
+        true,
+        errors,
+        pre,
+        post,
+        reference_sigma,
+        trigger,
+        plausible,
+        seen,
+        study.noise.frequency_offset_hz,
+    )
 
 
 def scaling_for(seen_by: View, samples: Catalogue) -> Scaling:
     rows = samples.train & samples.outage & seen_by.seen
     if rows.sum() < 10 * len(seen_by.trigger):
         rows = samples.train & seen_by.plausible
-    return fit_scaling(seen_by.features(rows if rows.any() else samples.train), seen_by.reference_sigma)
+    features = seen_by.features(rows if rows.any() else samples.train)
+    unread = np.flatnonzero(~seen_by.telling)
+    features[:, unread] = 0.0
+    scaling = fit_scaling(features, seen_by.reference_sigma)
+    scaling.weights[unread] = 0.0
+    return scaling
 
 
 def padded_width(signals: int) -> int:

@@ -26,8 +26,12 @@ def initial_layers(inputs: int, hidden: Sequence[int], rng: np.random.Generator)
 
 def scaled(scaling: Scaling, pre: Any, step: Any) -> Any:
     linear = (jnp.concatenate((pre, step), axis=-1) - scaling.mean) @ scaling.weights + scaling.offset
-    # asinh, in a form that XLA vectorises
-    return scaling.gain * jnp.sign(linear) * jnp.log(jnp.abs(linear) + jnp.sqrt(linear**2 + 1))
+    return scaling.gain * asinh(linear)
+
+
+def asinh(values: Any) -> Any:
+    """In a form that XLA vectorises."""
+    return jnp.sign(values) * jnp.log(jnp.abs(values) + jnp.sqrt(values**2 + 1))
 
 
 def forward(layers: Layers, inputs: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The `train` stage: each network alone, then with the constraint loss all together, then export."""
+"""The `train` stage. For one operating point: each network alone, then all together, then export."""
 
 import math
 import time
@@ -14,6 +14,7 @@ from gridshed_agent.core.rule import reserve_bounds, shed_bound
 from gridshed_agent.core.signals import PD, PG
 from gridshed_agent.errors import JobError
 from gridshed_trainer.data.meters import Site
+from gridshed_trainer.data.point_store import PointDataset
 from gridshed_trainer.data.samples import catalogue, site_samples
 from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.data.sites import chosen_sites
@@ -31,6 +32,7 @@ from gridshed_trainer.learning.lesson import (
 )
 from gridshed_trainer.learning.losses import Loss
 from gridshed_trainer.learning.network import Layers
+from gridshed_trainer.learning.ranged.train import RangeTrainer
 from gridshed_trainer.learning.response import linearise
 from gridshed_trainer.learning.scaling import Scaling
 from gridshed_trainer.learning.together import Stakes, Terms, fit_together
@@ -44,7 +46,7 @@ _FEWEST_STEPS = 1500
 
 
 @dataclass
-class _Pupil:
+class _Fit:
     site: Site
     scaling: Scaling
     layers: Layers
@@ -52,34 +54,25 @@ class _Pupil:
 
 
 def train(study: Study, dataset: Dataset, out: Path, threads: int) -> None:
-    school = _School(study, dataset)
-    sites = chosen_sites(study, dataset, school.samples)
+    trainer = _Trainer(study, dataset)
+    sites = chosen_sites(study, dataset, trainer.samples)
     pool = ThreadPoolExecutor(threads)
     try:
         with threadpool_limits(1):
-            pupils = []
-            with progress("train", len(sites), "bus") as bar:
-                for pupil in pool.map(school.teach_alone, sites):
-                    pupils.append(pupil)
-                    bar.update()
-            if (
-                study.settings.training.loss == "constraint"
-                and (school.samples.acts & school.samples.train).any()
-            ):
-                school.teach_together(pupils, pool)
-            models = {}
-            with progress("export", len(sites), "bus") as bar:
-                for site, model in zip(sites, pool.map(school.export, pupils), strict=True):
-                    models[site.number] = model
-                    bar.update()
+            if isinstance(dataset, PointDataset):
+                started = time.perf_counter()
+                models = RangeTrainer(study, dataset, trainer.samples, trainer.loss).models(sites, pool)
+                seconds = [(time.perf_counter() - started) / len(sites)] * len(sites)
+            else:
+                models, seconds = trainer.models(sites, pool)
     finally:
         pool.shutdown(cancel_futures=True)
-    buses = [{"bus": pupil.site.number, "seconds": round(pupil.seconds, 2)} for pupil in pupils]
+    buses = [{"bus": bus, "seconds": round(spent, 2)} for bus, spent in zip(models, seconds, strict=True)]
     test_share = study.settings.training.test_share
     replace_models(out, models, {"dataset": dataset.folder.name, "test_share": test_share, "buses": buses})
 
 
-class _School:
+class _Trainer:
     def __init__(self, study: Study, dataset: Dataset) -> None:
         self.study, self.dataset = study, dataset
         training = study.settings.training
@@ -95,10 +88,25 @@ class _School:
             training.epochs * epoch if training.epochs else max(_EPOCHS * epoch, _FEWEST_STEPS)
         )
 
+    def models(self, sites: Sequence[Site], pool: Executor) -> tuple[dict[int, bytes], list[float]]:
+        """For one operating point. With the seconds that each took."""
+        fits, models = [], {}
+        with progress("train", len(sites), "bus") as bar:
+            for fit in pool.map(self.train_alone, sites):
+                fits.append(fit)
+                bar.update()
+        if self.loss.kind == "constraint" and (self.samples.acts & self.samples.train).any():
+            self.train_together(fits, pool)
+        with progress("export", len(sites), "bus") as bar:
+            for site, model in zip(sites, pool.map(self.export, fits), strict=True):
+                models[site.number] = model
+                bar.update()
+        return models, [fit.seconds for fit in fits]
+
     def view(self, site: Site) -> View:
         return view(self.study, site, site_samples(self.dataset, site), self.samples)
 
-    def teach_alone(self, site: Site) -> _Pupil:
+    def train_alone(self, site: Site) -> _Fit:
         started, settings = time.perf_counter(), self.study.settings
         seen_by = self.view(site)
         scaling = scaling_for(seen_by, self.samples)
@@ -111,32 +119,32 @@ class _School:
             self.steps,
             stream(settings.seed, "alone", site.number),
         )
-        return _Pupil(site, scaling, layers, time.perf_counter() - started)
+        return _Fit(site, scaling, layers, time.perf_counter() - started)
 
-    def teach_together(self, pupils: Sequence[_Pupil], pool: Executor) -> None:
+    def train_together(self, fits: Sequence[_Fit], pool: Executor) -> None:
         started, samples, settings = time.perf_counter(), self.samples, self.study.settings
-        lessons, columns = map(list, zip(*pool.map(self._lesson_and_terms, pupils), strict=True))
+        lessons, columns = map(list, zip(*pool.map(self._lesson_and_terms, fits), strict=True))
         terms = Terms(*(np.stack(parts, axis=-1) for parts in zip(*columns, strict=True)))
         del columns
-        response = linearise(self.study, self.dataset, samples, [pupil.site for pupil in pupils])
+        response = linearise(self.study, self.dataset, samples, [fit.site for fit in fits])
         mean_cost = float(terms.cost(terms.reserve_mw, terms.shed_mw)[samples.acts & samples.train].mean())
         stakes = Stakes(self.loss, settings.training.penalty, self.scale, max(mean_cost, self.scale))
-        networks, rng = [pupil.layers for pupil in pupils], stream(settings.seed, "together")
+        networks, rng = [fit.layers for fit in fits], stream(settings.seed, "together")
         with progress("tune together", self.steps, "step") as bar:
             tuned = fit_together(
                 lessons, networks, samples, terms, response, stakes, self.steps, rng, pool, bar.update
             )
-        for pupil, layers in zip(pupils, tuned, strict=True):
-            pupil.layers = layers
-            pupil.seconds += (time.perf_counter() - started) / len(pupils)
+        for fit, layers in zip(fits, tuned, strict=True):
+            fit.layers = layers
+            fit.seconds += (time.perf_counter() - started) / len(fits)
 
-    def export(self, pupil: _Pupil) -> bytes:
-        layers = without_padding(pupil.layers, len(pupil.site.signals))
-        return export(self.study, self.view(pupil.site), self.samples, pupil.scaling, layers)
+    def export(self, fit: _Fit) -> bytes:
+        layers = without_padding(fit.layers, len(fit.site.signals))
+        return export(self.study, self.view(fit.site), self.samples, fit.scaling, layers)
 
-    def _lesson_and_terms(self, pupil: _Pupil) -> tuple[Lesson, Terms]:
-        seen_by, names = self.view(pupil.site), pupil.site.signals
-        true, (reserve, shed) = seen_by.true, site_offers(self.study, pupil.site)
+    def _lesson_and_terms(self, fit: _Fit) -> tuple[Lesson, Terms]:
+        seen_by, names = self.view(fit.site), fit.site.signals
+        true, (reserve, shed) = seen_by.true, site_offers(self.study, fit.site)
         nothing = np.zeros(len(true.alpha))
         low, high = reserve_bounds(reserve, true.pre[:, names.index(PG)]) if reserve else (nothing, nothing)
         most = shed_bound(shed, (true.pre + true.step)[:, names.index(PD)]) if shed else nothing
@@ -147,4 +155,4 @@ class _School:
             true.reserve_mw,
             true.shed_mw,
         )
-        return lesson(seen_by, pupil.scaling, self.scale), Terms(*(np.asarray(x, np.float32) for x in terms))
+        return lesson(seen_by, fit.scaling, self.scale), Terms(*(np.asarray(x, np.float32) for x in terms))

@@ -1,0 +1,1 @@
+"""The learner for a study over many operating points."""

@@ -1,0 +1,72 @@
+"""Writes an encoder, its network and its guard as one ONNX graph."""
+
+import numpy as np
+import onnx
+
+from gridshed_agent.core.card import GRAPH_INPUT
+from gridshed_trainer.learning.graph import GraphBuilder, add_network, add_scaling, finish_graph
+from gridshed_trainer.learning.network import Layers
+from gridshed_trainer.learning.ranged import encoding
+from gridshed_trainer.learning.ranged.encoding import Encoder
+from gridshed_trainer.learning.ranged.guard import RangeGuard, StepPatterns
+
+# The novelty of a step that breaks the balance, or of a state far out. No threshold is near it.
+_REFUSED = 1000.0
+
+
+def build_range_graph(
+    encoder: Encoder, layers: Layers, price_scale: float, guard: RangeGuard
+) -> onnx.ModelProto:
+    op, size = GraphBuilder(), len(guard.centre) // 2
+    gate = add_network(op, _encoded(op, encoder, size), layers, price_scale)
+    centred = op("Sub", GRAPH_INPUT, guard.centre)
+    acting = _squared_distance(op, centred, guard.acting)
+    anything = op("Min", acting, _squared_distance(op, centred, guard.calm))
+    nearest = op("Where", op("Less", gate, 0.5), anything, acting)
+    novelty = op("Sqrt", op("Div", nearest, float(size)))
+    op("Where", _refused(op, centred, guard), _REFUSED, novelty, name="novelty")
+    return finish_graph(op, 2 * size)
+
+
+def _encoded(op: GraphBuilder, encoder: Encoder, size: int) -> str:
+    """As `encoding.encode`."""
+    padding = np.eye(size, len(encoder.direction))
+    pre, step = (op("MatMul", GRAPH_INPUT, np.kron(half[:, None], padding)) for half in np.eye(2))
+    post, turned = op("Add", pre, step), op("MatMul", step, encoder.direction)
+    length = op("Sqrt", op("Add", op("ReduceSumSquare", turned, axes=[1]), 1.0))
+    before, after = (
+        op("Sqrt", op("Add", op("MatMul", op("Mul", state, state), encoder.squares), encoding.TINY))
+        for state in (pre, post)
+    )
+
+    def beyond(value: str, start: float, unit: float) -> str:
+        return op("Asinh", op("Div", op("Relu", op("Sub", value, start)), unit))
+
+    near = beyond(after, *encoding.AFTER)
+    leaving = op("Div", op("Mul", near, op("MatMul", post, encoder.outflow)), after)
+    blocks = (
+        add_scaling(op, op("Concat", pre, step, axis=1), encoder.scaling),
+        op("Div", op("Mul", turned, encoding.DIRECTION_GAIN), length),
+        op("Add", op("Mul", op("Log", length), encoding.LENGTH_GAIN), encoding.LENGTH_OFFSET),
+        near,
+        beyond(before, *encoding.BEFORE),
+        op("ReduceSum", leaving, [1]),
+        beyond(op("Gemm", post, encoder.voltage, encoder.voltage_offset), 0.0, 1.0),
+    )
+    return op("Concat", *blocks, axis=1)
+
+
+def _squared_distance(op: GraphBuilder, centred: str, patterns: StepPatterns) -> str:
+    flat = op("Gemm", centred, patterns.weights.reshape(len(patterns.weights), -1), patterns.offset.ravel())
+    squares = op("ReduceSumSquare", op("Reshape", flat, [-1, *patterns.offset.shape]), axes=[2], keepdims=0)
+    return op("ReduceMin", squares, axes=[1], keepdims=0)
+
+
+def _refused(op: GraphBuilder, centred: str, guard: RangeGuard) -> str:
+    sizes = op("Abs", centred)
+    allowed = op(
+        "Add", op("MatMul", sizes, guard.imbalance_share * np.abs(guard.balance)), guard.imbalance_mw
+    )
+    unbalanced = op("Greater", op("Abs", op("MatMul", centred, guard.balance)), allowed)
+    farthest = op("ReduceMax", op("Mul", sizes, guard.reach), axes=[1], keepdims=0)
+    return op("Or", unbalanced, op("Greater", farthest, 1.0))
