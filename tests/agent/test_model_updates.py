@@ -83,7 +83,7 @@ def test_the_old_model_outlasts_bad_ones_and_a_restart(tmp_path, start, subscrib
     wait_for_alarm(subscriber, "model_rejected", mark)
     expired, mark = tiny_model(valid_until=1.0), subscriber.mark()
     path.write_bytes(expired)
-    subscriber.wait(STATUS, since=mark, model=sha256(expired), alarms=["model_expired"])
+    subscriber.wait(STATUS, since=mark, model=sha256(expired), alarms=["model_expired", "outside_range"])
     wait_for(lambda: not list((tmp_path / "state").glob("*.onnx")))
 
 

@@ -31,7 +31,8 @@ def replay(model_path: Path, recording: Path, config_path: Path | None) -> int:
     for ts, event in _steps(controller, table):
         was_armed = was_armed or controller.phase is Phase.ARMED
         event_ts = ts if event else event_ts
-        if controller.trained_range.outside and not was_outside and ts - event_ts > _AFTER_EVENT_S:
+        after_outage = held.latched or ts - event_ts <= _AFTER_EVENT_S
+        if controller.trained_range.outside and not was_outside and not after_outage:
             _note(f"outside_range at {ts:.3f}: {controller.trained_range.cause}")
         was_outside = controller.trained_range.outside
         if event and event.decision.reason.is_doubt:
