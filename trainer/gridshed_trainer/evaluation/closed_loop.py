@@ -123,12 +123,8 @@ def conditions(study: Study, snapshots: Snapshots) -> dict[str, Any]:
     causes: dict[str, list[str]] = {}
     for error in snapshots.batch.bad_points.values():
         causes.setdefault(error.cause, []).append(error.point)
-    low, high = study.settings.loads.scale
-    loads = f"each load at {100 * low:g}% to {100 * high:g}%"
     return {
-        "range": f"{study.points.description}; {loads} of what the point gives it"
-        if study.points
-        else f"one operating point only: the study's dispatch and topology, with {loads} of nominal",
+        "range": study.range_in_words,
         "points": len(snapshots.points) if study.points else None,
         "frequency_offset_hz": study.noise.frequency_offset_hz,
         "bad_points": [

@@ -9,7 +9,8 @@ contingencies:
 samples: 600
 seed: 0
 training: {epochs: 25, test_share: 0.1}
-evaluation: {samples: 40, unseen_pairs: 0, quiet_hours: 0.02}
+evaluation: {samples: 20, unseen_pairs: 0, quiet_hours: 0.02,
+             timed_harmless: 40, timed_near_limit: 5, timed_disturbances: 2}
 # Enough to catch a training gone wrong, and too loose for a real grid: see ieee118.yaml for that.
 gate:
   relieved_pct_min: 85
