@@ -1,0 +1,116 @@
+"""What a model knows of the rest of the grid: how its limits answer other buses, and what those offer."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridshed_agent.core.signals import Floats
+
+MAX_FACTORS = 256
+
+
+@dataclass(frozen=True)
+class Factors:
+    """A sparse row: MW of effect for each MW more that a bus injects, with the governors as the slack."""
+
+    buses: tuple[int, ...]  # rising
+    values: tuple[float, ...]  # from -1 to 1
+
+    def __post_init__(self) -> None:
+        if not len(self.buses) == len(self.values) <= MAX_FACTORS:
+            raise ValueError(f"factors need one value for each of at most {MAX_FACTORS} buses")
+        _require_rising(self.buses, "factors")
+        if not all(type(value) in (int, float) and -1 <= value <= 1 for value in self.values):
+            raise ValueError("a factor is not a number from -1 to 1")
+
+    @cached_property
+    def _by_bus(self) -> dict[int, float]:
+        return dict(zip(self.buses, self.values, strict=True))
+
+    def at(self, bus: int) -> float:
+        return self._by_bus.get(bus, 0.0)
+
+    def dense(self, buses: NDArray[np.int64]) -> Floats:
+        """In the order of `buses`, which rise. Factors of other buses are left out."""
+        own = np.array(self.buses, dtype=np.int64)
+        places = np.minimum(np.searchsorted(buses, own), len(buses) - 1)
+        known, row = buses[places] == own, np.zeros(len(buses))
+        row[places[known]] = np.array(self.values)[known]
+        return row
+
+    @classmethod
+    def largest(cls, buses: NDArray[np.int64], row: Floats) -> "Factors":
+        """The inverse of `dense`, to three decimals, without the smallest factors if there are too many."""
+        row = np.clip(row, -1, 1).round(3)
+        kept = np.sort(np.argsort(-np.abs(row), kind="stable")[:MAX_FACTORS])
+        kept = kept[row[kept] != 0]
+        return cls(tuple(buses[kept].tolist()), tuple(row[kept].tolist()))
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """Of the power that leaves this bus on a branch, or of this bus's voltage to a shed."""
+
+    branch: int | None  # its row in the case; None for the voltage
+    factors: Factors
+    scale: float = 1.0  # for the voltage, the pu per MW that a factor of 1 stands for
+
+    def __post_init__(self) -> None:
+        if type(self.scale) not in (int, float) or not 0 < self.scale < math.inf:
+            raise ValueError("the scale of a sensitivity is not a positive number")
+
+
+@dataclass(frozen=True)
+class OfferTable:
+    """What each bus of the grid typically gives at a price: the rule, with slopes in MW per $/MWh."""
+
+    buses: tuple[int, ...]  # rising
+    reserve_slope: tuple[float, ...]
+    down_mw: tuple[float, ...]
+    up_mw: tuple[float, ...]
+    shed_slope: tuple[float, ...]
+    shed_price: tuple[float, ...]  # at which the shed begins
+    shed_mw: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        _require_rising(self.buses, "offers")
+        if not self.buses or any(len(column) != len(self.buses) for column in self._columns()):
+            raise ValueError("the offers do not have one entry for each bus")
+        if not all(type(x) in (int, float) and 0 <= x < math.inf for c in self._columns() for x in c):
+            raise ValueError("an offer is not a finite number of at least 0")
+
+    def _columns(self) -> tuple[tuple[float, ...], ...]:
+        return self.reserve_slope, self.down_mw, self.up_mw, self.shed_slope, self.shed_price, self.shed_mw
+
+    @cached_property
+    def numbers(self) -> NDArray[np.int64]:
+        return np.array(self.buses, dtype=np.int64)
+
+    @cached_property
+    def array(self) -> Floats:
+        """[column, bus], in the order of the fields."""
+        return np.array(self._columns(), dtype=np.float64)
+
+
+def read_sensitivity(fields: Any) -> Sensitivity:
+    factors = Factors(**{key: tuple(values) for key, values in dict(fields["factors"]).items()})
+    return Sensitivity(**(fields | {"factors": factors}))
+
+
+def read_offers(fields: Any) -> OfferTable | None:
+    return None if fields is None else _shared_table(**{k: tuple(v) for k, v in dict(fields).items()})
+
+
+@lru_cache(maxsize=1)
+def _shared_table(**columns: Any) -> OfferTable:
+    """All models of a study carry the same table, and a process that opens thousands keeps it once."""
+    return OfferTable(**columns)
+
+
+def _require_rising(buses: tuple[int, ...], owner: str) -> None:
+    if not all(type(bus) is int and 0 <= bus < 2**53 for bus in buses) or list(buses) != sorted(set(buses)):
+        raise ValueError(f"the buses of the {owner} are not whole numbers in rising order")
