@@ -42,7 +42,7 @@ def parts(points: Points, indices: Indices, test_share: float) -> Indices:
     tested = min(max(round(test_share * len(groups)), 1), len(groups) - 1)
     calibrating = min(int(np.ceil(_VALIDATION_SHARE * (len(groups) - tested))), len(groups) - tested - 1)
     part = np.select((place < tested, place < tested + calibrating), (Part.TEST, Part.VALIDATION), Part.TRAIN)
-    return part[group_of[indices]]
+    return np.asarray(part[group_of[indices]])
 
 
 def unseen_points(points: Points, test_share: float, wanted: int, seed: int = 0) -> Indices:

@@ -30,11 +30,13 @@ _HANDOVER = (0.1, 0.15)
 _EXCESS_UNIT, _SOFTNESS = 0.01, 0.003
 _AIM, _AIM_IF_SECURE = 0.995, 0.999
 _PER_INSECURED = 2.0
-_PER_COST = 1.0  # in units of the mean cost of the optimal response
-_PER_NEEDLESS_SHED, _NEEDLESS_SHED_MW = 1.0, 0.25
+# In units of the optimal response's mean. Up to the label, action is cheap: were it priced in full, the
+# networks would learn to give up on the worst overloads.
+_PER_COST, _PER_COST_BEYOND, _PER_SHED_BEYOND = 0.15, 0.4, 0.25
+_PER_NEEDLESS_SHED, _NEEDLESS_SHED_MW = 0.7, 0.25
 _PER_NEEDLESS_RESERVE, _NEEDLESS_RESERVE_MW = 0.3, 2.0
 _NO_OUTAGE_WEIGHT = 2.0  # load steps and the like are far more common in service than in the dataset
-_PER_LABEL_ERROR, _PER_LABEL_ERROR_AT_FIRST = 3.0, 5.0
+_PER_LABEL_ERROR, _PER_LABEL_ERROR_AT_FIRST = 2.0, 5.0
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,8 @@ class Objective:
     loss: Loss
     penalty: float
     price_scale: float
-    mean_cost: float
+    mean_cost: float  # of the labels that act
+    mean_shed_mw: float
     rooms: tuple[int, ...]  # the batch of each team
 
 
@@ -128,7 +131,9 @@ def _grid_loss(objective: Objective, data: TrainingSet, rows: Any, outputs: Any,
     insecurity = jnp.log1p(excess / _EXCESS_UNIT) * outage * jnp.where(acts, 1.0, _PER_INSECURED)
     needless = _PER_NEEDLESS_SHED * jnp.log1p(shed_mw.sum(axis=1) / _NEEDLESS_SHED_MW)
     needless += _PER_NEEDLESS_RESERVE * jnp.log1p(jnp.abs(reserve_mw).sum(axis=1) / _NEEDLESS_RESERVE_MW)
-    cost = _PER_COST * data.rule.cost(reserve_mw, shed_mw) / objective.mean_cost
+    spent, least = data.rule.cost(reserve_mw, shed_mw), data.rule.cost(plant.reserve_mw, plant.shed_mw)
+    cost = (_PER_COST * spent + _PER_COST_BEYOND * jax.nn.relu(spent - least)) / objective.mean_cost
+    cost += _PER_SHED_BEYOND * jax.nn.relu((shed_mw - plant.shed_mw).sum(axis=1)) / objective.mean_shed_mw
     share = objective.loss.cvar
     return (
         objective.penalty * share * cvar(insecurity, share)

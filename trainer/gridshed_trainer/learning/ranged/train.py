@@ -31,6 +31,7 @@ from gridshed_trainer.study.study import Study
 _EPOCHS = 30
 _FEWEST_STEPS = 1000
 _QUIET_CHANCE = 0.2  # a quiet period hardly ever passes a trigger
+_LEAST_SHED_SHARE = 0.25
 _CHUNK = 4096
 
 
@@ -66,9 +67,7 @@ class RangeTrainer:
         networks = [
             _stacked([initial_layers(encoded_size(encoders[i]), hidden, rng) for i in t]) for t in teams
         ]
-        costs = self._dataset.read_row(self._dataset.layout.COST)[samples.acts & samples.train]
-        mean_cost = max(float(costs.mean()) if len(costs) else 0.0, self._scale)
-        objective = Objective(self._loss, settings.training.penalty, self._scale, mean_cost, rooms)
+        objective = Objective(self._loss, settings.training.penalty, self._scale, *self._means(data), rooms)
         epoch, epochs = int(samples.train.sum()) / BATCH, settings.training.epochs
         rounds = math.ceil((epochs * epoch if epochs else max(_EPOCHS * epoch, _FEWEST_STEPS)) / ROUND)
         with progress("train", rounds * ROUND, "step") as bar:
@@ -81,6 +80,16 @@ class RangeTrainer:
             for k, i in enumerate(team)
         }
         return encoders, [by_site[i] for i in range(len(sites))]
+
+    def _means(self, data: TrainingSet) -> tuple[float, float]:
+        """The cost and the shed of the labels that act, with floors, since the loss divides by them."""
+        rows = self._samples.acts & self._samples.train
+        reserve_mw, shed_mw = (
+            np.asarray(x, np.float32)[rows] for x in (data.plant.reserve_mw, data.plant.shed_mw)
+        )
+        count = max(len(shed_mw), 1)
+        cost = max(float(data.rule.cost(reserve_mw, shed_mw).sum()) / count, self._scale)
+        return cost, max(float(shed_mw.sum()) / count, _LEAST_SHED_SHARE * cost / self._scale)
 
     def _view(self, site: Site) -> View:
         return view(self._study, site, site_samples(self._dataset, site), self._samples)
