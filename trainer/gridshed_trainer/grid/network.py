@@ -132,11 +132,13 @@ def _components(buses: int, from_bus: Indices, to_bus: Indices, closed: Flags) -
 
 
 def _viable(case: Case, part: Indices, running: Flags) -> Flags:
-    """By part: it has generation, and is not just units that must produce with no load to take it."""
+    """By part: it has generation, and is not just units with no load that must produce or hold no voltage."""
     capacity = np.bincount(part, _by_bus(case, np.maximum(case.generators.pmax_mw, 0.0), running))
     minimum = np.bincount(part, _by_bus(case, case.generators.pmin_mw, running))
     loads = np.bincount(part, case.buses.pd_mw > 0)
-    return (capacity > 0) & ((loads > 0) | (minimum <= 0))
+    units = case.generators
+    holds_voltage = np.bincount(part, _by_bus(case, 1.0 * (units.qmax_mvar > units.qmin_mvar), running)) > 0
+    return (capacity > 0) & ((loads > 0) | ((minimum <= 0) & holds_voltage))
 
 
 def _admittances(case: Case, closed: Flags, energised: Flags) -> Admittances:
