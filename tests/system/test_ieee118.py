@@ -7,7 +7,7 @@ import pytest
 
 from gridshed_agent.core.card import Release
 from gridshed_agent.model import load_model
-from gridshed_trainer.data.fingerprint import fingerprint
+from gridshed_trainer.data.fingerprint import fingerprints
 from gridshed_trainer.evaluation.fleet import Fleet
 from gridshed_trainer.evaluation.scores import strategy_scores
 from gridshed_trainer.evaluation.trials import TrialTask, run_trials
@@ -34,7 +34,7 @@ def fleet(study):
 
 def test_they_come_from_the_shipped_study_and_are_cleared(study):
     report = json.loads((MODELS / "report.json").read_text())
-    assert report["dataset"]["fingerprint"] == fingerprint(study)
+    assert report["dataset"]["fingerprint"] in fingerprints(study)
     assert report["gate"]["cleared"]
     cards = [load_model(path).card for path in MODELS.glob("bus_*.onnx")]
     assert len(cards) == 108

@@ -53,16 +53,33 @@ def site_lines(study: Study, site: Site) -> tuple[Line, ...]:
     return tuple(Line(row, rating) for row in rows if (rating := float(study.limits.rate_mva[row - 1])) > 0)
 
 
-def export(study: Study, view: View, samples: Catalogue, scaling: Scaling, layers: Layers) -> bytes:
+def export(
+    study: Study,
+    view: View,
+    samples: Catalogue,
+    scaling: Scaling,
+    layers: Layers,
+    version: int = FORMAT_VERSION,
+) -> bytes:
     guard = fit_guard(view, samples, stream(study.settings.seed, "guard", view.site.number))
     graph = build_graph(scaling, layers, price_scale(study), guard)
     return finished_model(
-        study, view, samples, graph, lambda rows: _trained_prices(scaling, layers, *np.hsplit(rows, 2))
+        study,
+        view,
+        samples,
+        graph,
+        lambda rows: _trained_prices(scaling, layers, *np.hsplit(rows, 2)),
+        version,
     )
 
 
 def finished_model(
-    study: Study, view: View, samples: Catalogue, graph: onnx.ModelProto, trained: Callable[[Any], Any]
+    study: Study,
+    view: View,
+    samples: Catalogue,
+    graph: onnx.ModelProto,
+    trained: Callable[[Any], Any],
+    version: int = FORMAT_VERSION,
 ) -> bytes:
     """The graph with its card. `trained` gives the prices for rows of features, over the price scale."""
     site, buses, settings = view.site, study.case.buses, study.settings
@@ -96,12 +113,20 @@ def finished_model(
         shunt_mw=float(buses.gs_mw[site.index]),
         shunt_mvar=float(buses.bs_mvar[site.index]),
         valid_until=math.floor(time.time() + 3600 * settings.valid_hours) if settings.valid_hours else None,
-        format_version=FORMAT_VERSION,
-        lines=site_lines(study, site),
-        voltage_band_pu=settings.limits.voltage_pu,
-        trained_for=study.range_in_words,
     )
+    if version > 1:
+        card = replace(card, **format_2_fields(study, site))
     return with_card(graph, _calibrated(card, network, view, samples))
+
+
+def format_2_fields(study: Study, site: Site) -> dict[str, Any]:
+    """What a card has beyond format 1. It comes from the study alone."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "lines": site_lines(study, site),
+        "voltage_band_pu": study.settings.limits.voltage_pu,
+        "trained_for": study.range_in_words,
+    }
 
 
 def _check_export(

@@ -10,9 +10,11 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from gridshed_agent.core.card import FORMAT_VERSION
 from gridshed_agent.core.rule import reserve_bounds, shed_bound
 from gridshed_agent.core.signals import PD, PG
 from gridshed_agent.errors import JobError
+from gridshed_trainer.data.fingerprint import fingerprint
 from gridshed_trainer.data.meters import Site
 from gridshed_trainer.data.point_store import PointDataset
 from gridshed_trainer.data.samples import catalogue, site_samples
@@ -81,6 +83,10 @@ class _Trainer:
             raise JobError("no labelled sample of an outage is left for training; use more samples")
         if self.samples.acts.any() and not (self.samples.acts & self.samples.validation).any():
             say("warning: too few samples to calibrate the gates and guards, which keep their defaults")
+        # Its labels count reserves from before the event, which is what format 1 means.
+        self.old_labels = dataset.folder.name != fingerprint(study, dataset.samples_setting)
+        if self.old_labels:
+            say("warning: an earlier release's dataset gives models of format 1; run `generate` for format 2")
         self.scale = price_scale(study)
         self.loss = Loss(training.loss, training.threshold / self.scale, training.cvar)
         epoch = int(self.samples.train.sum()) / BATCH
@@ -140,14 +146,16 @@ class _Trainer:
 
     def export(self, fit: _Fit) -> bytes:
         layers = without_padding(fit.layers, len(fit.site.signals))
-        return export(self.study, self.view(fit.site), self.samples, fit.scaling, layers)
+        version = 1 if self.old_labels else FORMAT_VERSION
+        return export(self.study, self.view(fit.site), self.samples, fit.scaling, layers, version)
 
     def _lesson_and_terms(self, fit: _Fit) -> tuple[Lesson, Terms]:
         seen_by, names = self.view(fit.site), fit.site.signals
         true, (reserve, shed) = seen_by.true, site_offers(self.study, fit.site)
-        nothing = np.zeros(len(true.alpha))
-        low, high = reserve_bounds(reserve, true.pre[:, names.index(PG)]) if reserve else (nothing, nothing)
-        most = shed_bound(shed, (true.pre + true.step)[:, names.index(PD)]) if shed else nothing
+        nothing, post = np.zeros(len(true.alpha)), true.pre + true.step
+        start = true.pre if self.old_labels else post
+        low, high = reserve_bounds(reserve, start[:, names.index(PG)]) if reserve else (nothing, nothing)
+        most = shed_bound(shed, post[:, names.index(PD)]) if shed else nothing
         terms = (
             reserve.a1 if reserve else 1.0,
             *((shed.a2, shed.b2) if shed else (1.0, 0.0)),
