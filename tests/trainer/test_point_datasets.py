@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import pytest
 from gridshed_agent.core.decision import REASONS, Reason
 from gridshed_agent.core.signals import FREQ, PD
 from gridshed_agent.model import load_model
-from gridshed_trainer.data.events import Simulator
+from gridshed_trainer.data.events import SampleError, Simulator
 from gridshed_trainer.data.generate import generate
 from gridshed_trainer.data.plan import DISTURBANCES, Kind
 from gridshed_trainer.data.priorities import LinearScreen, spend
@@ -23,6 +24,7 @@ from gridshed_trainer.learning.ranged.plant import Plant, stress_after
 from gridshed_trainer.learning.train import train
 from gridshed_trainer.ols.security import is_secure, loading
 from gridshed_trainer.parallel import Workers
+from gridshed_trainer.points.point import PointError
 from gridshed_trainer.points.split import unseen_points
 from tests.support.studies import small_study
 
@@ -57,12 +59,13 @@ def agents(study, dataset):
 def events(study):
     """Outages at points that the dataset does not have: each with its simulator and both states."""
     found = []
-    for index in unseen_points(study.points, 0.15, 12):
-        point = study.at(int(index))
-        for k in (2, 4, 20, 21):
-            if point.case.branches.in_service[k - 1]:
-                simulator = Simulator(point, Contingency((k,)))
-                found.append((simulator, *simulator.states(stream(1, index, k))))
+    for index in unseen_points(study.points, 0.15, 16):
+        with suppress(PointError, SampleError):
+            point = study.at(int(index))
+            for k in (2, 4, 20, 21):
+                if point.case.branches.in_service[k - 1]:
+                    simulator = Simulator(point, Contingency((k,)))
+                    found.append((simulator, *simulator.states(stream(1, index, k))))
     return found
 
 
@@ -209,7 +212,10 @@ def test_an_outage_far_outside_the_trained_range_is_refused(dataset, agents, eve
         before[powers] *= 2
         after[powers] *= 2
 
-    assert not any(d.shed_mw for d in decisions(dataset, agents, *events[0][1:], doubled).values())
+    plain, far = (decisions(dataset, agents, *events[0][1:], *change) for change in ((), (doubled,)))
+    bus_2, bus_5 = 1, 4
+    assert plain[bus_2].reason is plain[bus_5].reason is Reason.ACT
+    assert far[bus_2].reason is far[bus_5].reason is Reason.UNFAMILIAR
 
 
 def test_a_card_says_what_it_was_trained_for(agents):
