@@ -26,9 +26,10 @@ def read_training(out: Path) -> dict[str, Any]:
 
 
 def read_models(out: Path) -> dict[int, bytes]:
-    return {
-        entry["bus"]: read_model_bytes(model_path(out, entry["bus"])) for entry in read_training(out)["buses"]
-    }
+    """Those that act, and then those that only watch."""
+    training = read_training(out)
+    buses = [*(entry["bus"] for entry in training["buses"]), *training.get("watching", ())]
+    return {bus: read_model_bytes(model_path(out, bus)) for bus in buses}
 
 
 def write_models(out: Path, models: Mapping[int, bytes]) -> None:

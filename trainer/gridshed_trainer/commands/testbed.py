@@ -129,10 +129,10 @@ def _serve(arguments: argparse.Namespace, plant: "Plant", folder: Path, interrup
     from gridshed_trainer.testbed.rig import Layout, open_rig
 
     models = find_models(arguments.models, plant) if arguments.models else {}
-    buses = arguments.buses or tuple(models or sorted(plant.sites))
+    buses = arguments.buses or tuple(models or plant.acting)
     for bus in buses:
         if bus not in plant.sites:
-            raise InputError(f"{plant.study.case.name} has no bus {bus} with load or generation", "--buses")
+            raise InputError(f"{plant.study.case.name} has no bus {bus} in service", "--buses")
         if models and bus not in models:
             raise InputError(f"there is no model of bus {bus}", arguments.models)
     layout = Layout(

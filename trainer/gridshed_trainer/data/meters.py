@@ -1,4 +1,4 @@
-"""What each bus that can act measures, read from a solved power flow."""
+"""What each bus measures, read from a solved power flow."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from gridshed_trainer.grid.state import State
 
 @dataclass(frozen=True)
 class Site:
-    """A bus with load or generation."""
+    """A bus with load or generation, or one that only watches."""
 
     index: int  # in the case's arrays
     number: int
@@ -21,7 +21,8 @@ class Site:
 
 
 class Meters:
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, watching: bool = False) -> None:
+        """The buses that can act. With `watching`, all others follow them in `sites`."""
         buses, branches, units = case.buses, case.branches, case.generators
         n, lines = len(buses), len(branches)
         generates = np.bincount(units.bus, units.pmax_mw * units.in_service, n) > 0
@@ -33,10 +34,13 @@ class Meters:
 
         sites: list[Site] = []
         sources: list[int] = []
-        for i in map(int, np.flatnonzero(buses.in_service & (generates | (buses.pd_mw > 0)))):
+        acts = buses.in_service & (generates | (buses.pd_mw > 0))
+        for i in map(int, (*np.flatnonzero(acts), *np.flatnonzero(buses.in_service & ~acts & watching))):
             local = (PD, QD, VM, FREQ, PG) if generates[i] else (PD, QD, VM, FREQ)
+            # A junction has no load to put a meter on.
+            absent = () if acts[i] or buses.pd_mw[i] or buses.qd_mvar[i] else (PD, QD)
             rows: list[tuple[str, int, int | None]] = [
-                (name, j * n + i, None) for j, name in enumerate(local)
+                (name, j * n + i, None) for j, name in enumerate(local) if name not in absent
             ]
             for row, source, far in ends[i]:
                 rows += [(branch_p(row), source, far), (branch_q(row), source + lines, far)]
@@ -45,6 +49,7 @@ class Meters:
             sites.append(Site(i, int(buses.number[i]), names, far_buses, span))
             sources += positions
         self.sites = tuple(sites)
+        self.watching = self.sites[int(acts.sum()) :]
         self._sources: Indices = np.array(sources, dtype=np.int64)
 
     def __len__(self) -> int:

@@ -7,7 +7,6 @@ import numpy as np
 
 from gridshed_agent.core.signals import Floats
 from gridshed_trainer.evaluation.trials import Sample, deliverable
-from gridshed_trainer.grid.powerflow import carry_out
 from gridshed_trainer.grid.state import State
 from gridshed_trainer.study.study import Study
 
@@ -58,5 +57,4 @@ class Actuators:
         return True
 
     def _solve(self, reserve_mw: Floats, shed_mw: Floats) -> State:
-        sample = self._sample
-        return carry_out(sample.simulator.flow, sample.pre, sample.post, reserve_mw, shed_mw)
+        return self._sample.after(reserve_mw, shed_mw)

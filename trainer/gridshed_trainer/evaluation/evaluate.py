@@ -61,11 +61,12 @@ def evaluate(study: Study, dataset: Dataset, out: Path, workers: Workers) -> dic
         "conditions": conditions(study, snapshots),
         "through_time": through_time(fleet, snapshots, workers),
         "closed_loop": loop,
-        "quiet": quiet_hours(fleet, buses_by_shed(list(models), loop), workers, snapshots.points),
+        "quiet": quiet_hours(fleet, buses_by_shed(list(fleet.buses), loop), workers, snapshots.points),
         "accuracy": errors,
         "training": training["buses"],
+        "watching": list(fleet.watching),
         "dataset": summarise(dataset),
-        "identifiability": identify(study, models.keys(), _LISTED_CONFUSIONS),
+        "identifiability": identify(study, fleet.buses, _LISTED_CONFUSIONS),
     }
     figures = headline(report)
     report = {"gate": apply_gate(study.settings.gate, figures), "headline": figures, **report}
@@ -95,7 +96,7 @@ def _marked(fleet: Fleet, models: dict[int, bytes], report: dict[str, Any]) -> d
         for entry in report["accuracy"]["buses"]
     }
     marked = {}
-    for site, decider in fleet.agents:
+    for site, decider in fleet.all_agents:
         scores = shared | own.get(site.number, {})
         card = replace(decider.card, release=release, release_misses=tuple(gate["misses"]), scores=scores)
         marked[site.number] = with_card(onnx.load_from_string(models[site.number]), card)

@@ -52,15 +52,23 @@ class Fleet:
     """It travels to a worker as the bytes of the models, which are opened there."""
 
     def __init__(self, study: Study, models: Mapping[int, bytes], folder: Path) -> None:
-        self.study, self.meters = study, Meters(study.grid)
+        acting = {site.number for site in Meters(study.grid).sites}
+        self.buses = tuple(bus for bus in models if bus in acting)
+        self.watching = tuple(bus for bus in models if bus not in acting)
+        self.study, self.meters = study, Meters(study.grid, watching=bool(self.watching))
         self._models, self._folder = models, folder
-        self.buses = tuple(models)
 
     def __reduce__(self) -> tuple[type["Fleet"], tuple[object, ...]]:
         return type(self), (self.study, self._models, self._folder)
 
     @cached_property
     def agents(self) -> list[tuple[Site, Decider]]:
+        """Those that can act."""
+        return [(site, decider) for site, decider in self.all_agents if site not in self.meters.watching]
+
+    @cached_property
+    def all_agents(self) -> list[tuple[Site, Decider]]:
+        """With those that only watch."""
         sites = {site.number: site for site in self.meters.sites}
         agents = []
         for bus, content in self._models.items():
@@ -76,10 +84,15 @@ class Fleet:
             agents.append((sites[bus], decider))
         return agents
 
+    @cached_property
+    def from_before(self) -> bool:
+        """Whether the models count their reserves from the output before the event."""
+        return all(decider.card.format_version == 1 for _, decider in self.agents)
+
     @contextmanager
     def in_lock_step(self) -> Iterator[Agents]:
         """The object behind `gridshed-agent simulate`, with default settings."""
-        yield Simulation(decider for _, decider in self.agents)
+        yield Simulation(decider for _, decider in self.all_agents)
 
     def act(self, pre: Floats, post: Floats, rng: np.random.Generator, noise_scale: float = 1.0) -> Actions:
         """`pre` and `post` are true readings of `meters`, one row a case. The study's errors are added."""

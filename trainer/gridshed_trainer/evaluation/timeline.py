@@ -1,6 +1,6 @@
 """One event through time: noisy frames go to the agents' event logic, and their setpoints move the grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,13 +51,14 @@ class Rig:
     def __init__(self, fleet: Fleet, agents: Agents, shortcuts: bool = True) -> None:
         """Without `shortcuts`, a trial runs for the whole minute, and any movement gets a power flow."""
         self._meters, self._agents, self._shortcuts = fleet.meters, agents, shortcuts
+        self._from_before = fleet.from_before
         errors = [instruments(site.signals, fleet.study.noise) for site in fleet.meters.sites]
         self._relative = block_diag([one.relative.T for one in errors], format="csr")
         self._floor = np.concatenate([one.floor for one in errors])
         self._gain_sigma = np.concatenate([one.gain for one in errors])
-        self._sites = {site.number: site for site, _ in fleet.agents}
+        self._sites = {site.number: site for site, _ in fleet.all_agents}
         self._trigger = np.full(len(fleet.meters), np.inf)
-        for site, decider in fleet.agents:
+        for site, decider in fleet.all_agents:
             self._trigger[site.span] = decider.trigger
         powers = [name.endswith("_mw") for site in fleet.meters.sites for name in site.signals]
         self._resolution_mw = _RESOLUTION * self._trigger[powers].min() if shortcuts else _ROUNDING
@@ -66,6 +67,7 @@ class Rig:
         self, study: Study, sample: Sample, rng: np.random.Generator, disturbance: Disturbance | None = None
     ) -> Course:
         """The outage of `sample` at time 0, or a disturbance, which is followed only until load is shed."""
+        sample = replace(sample, from_before=self._from_before)
         agents, gain = self._agents, 1 + self._gain_sigma * rng.standard_normal(len(self._floor))
         before, unaided = (sample.read(self._meters, state) for state in (sample.pre, sample.post))
         agents.restart()

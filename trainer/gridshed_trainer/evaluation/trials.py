@@ -24,9 +24,9 @@ from gridshed_trainer.points.point import PointError
 from gridshed_trainer.study.study import Study, outage_fault
 
 NO_ACTION, OPTIMUM, AGENTS, UNIFORM = "no_action", "optimum", "agents", "uniform"
-_DOUBLE_NOISE = "agents_double_noise"
+_DOUBLE_NOISE, _RELAYS = "agents_double_noise", "relays"
 _DEAD = {"agents_5pct_dead": 0.05, "agents_20pct_dead": 0.2}
-STRATEGIES = (NO_ACTION, OPTIMUM, AGENTS, *_DEAD, _DOUBLE_NOISE, "relays", UNIFORM)
+STRATEGIES = (NO_ACTION, OPTIMUM, AGENTS, *_DEAD, _DOUBLE_NOISE, _RELAYS, UNIFORM)
 # Added to the logit of every model's `gate_min`, to trace relief against needless sheds.
 GATE_SHIFTS = (-8.0, -6.0, -4.0, -3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0, 4.0, 6.0)
 NEEDLESS_MW = 0.5
@@ -58,6 +58,11 @@ class Sample:
     post: State
     origin: Origin = Origin()  # noqa: RUF009 (frozen)
     offset_hz: float = 0.0  # from the frequency of the power flow to that of the wider grid
+    from_before: bool = False  # reserves count from the output before the event, as in model format 1
+
+    def after(self, reserve_mw: Floats, shed_mw: Floats) -> State:
+        """Raises CollapseError."""
+        return carry_out(self.simulator.flow, self.pre, self.post, reserve_mw, shed_mw, self.from_before)
 
     def read(self, meters: Meters, state: State) -> Floats:
         return meters.read(replace(state, freq_hz=(state.freq_hz + self.offset_hz) * state.energised))
@@ -202,8 +207,9 @@ def _try(fleet: Fleet, samples: Sequence[tuple[Study, Sample]], rng: np.random.G
         for name, share in _DEAD.items():
             alive = rng.random(len(study.case.buses)) >= share
             actions[name] = (reserve_mw * alive, shed_mw * alive)
-        trial = judge(study, sample, actions | _baselines(study, sample), int(ungated.alarm[i].sum()))
-        trials.append(replace(trial, shifted=_shifted(study, sample, trial, ungated, i, clearance[i])))
+        meant = replace(sample, from_before=fleet.from_before)
+        trial = judge(study, meant, actions | _baselines(study, sample), int(ungated.alarm[i].sum()))
+        trials.append(replace(trial, shifted=_shifted(study, meant, trial, ungated, i, clearance[i])))
     return trials
 
 
@@ -229,7 +235,8 @@ def judge(study: Study, sample: Sample, actions: Mapping[str, tuple[Floats, Floa
     nothing = np.zeros(len(study.case.buses))
     results = {NO_ACTION: _result(study, sample, nothing, nothing)}
     for name, action in actions.items():
-        results[name] = _result(study, sample, *action) if np.any(action) else results[NO_ACTION]
+        meant = replace(sample, from_before=False) if name in (_RELAYS, UNIFORM) else sample
+        results[name] = _result(study, meant, *action) if np.any(action) else results[NO_ACTION]
     best, best_shed = results[NO_ACTION], nothing
     if not best.secure:
         solution = sample.simulator.solver.solve(sample.pre, sample.post)
@@ -257,18 +264,18 @@ def _baselines(study: Study, sample: Sample) -> dict[str, tuple[Floats, Floats]]
     nothing = np.zeros_like(sheddable)
     secure = is_secure(sample.post, study.limits)
     return {
-        "relays": (nothing, relay_shed(*grid, sheddable)),
+        _RELAYS: (nothing, relay_shed(*grid, sheddable)),
         UNIFORM: (nothing, nothing if secure else uniform_shed(*grid, sheddable, study.limits)),
     }
 
 
 def deliverable(study: Study, sample: Sample, reserve_mw: Floats) -> Floats:
     """An agent asks for the reserve of all its units, and only the surviving ones deliver."""
-    network = sample.simulator.flow.network
-    bounds = reserve_bounds(
-        offers(network, study.prices)[0], network.starting_output(sample.pre, sample.post)
+    network, pre = sample.simulator.flow.network, sample.pre
+    start_mw = (
+        network.surviving_output(pre) if sample.from_before else network.starting_output(pre, sample.post)
     )
-    return np.asarray(np.clip(reserve_mw, *bounds))
+    return np.asarray(np.clip(reserve_mw, *reserve_bounds(offers(network, study.prices)[0], start_mw)))
 
 
 def action_cost(study: Study, sample: Sample, reserve_mw: Floats, shed_mw: Floats) -> float:
@@ -284,7 +291,7 @@ def _result(study: Study, sample: Sample, reserve_mw: Floats, shed_mw: Floats) -
     action = (float(shed_mw.sum()), cost, float(np.abs(reserve_mw).sum()))
     if reserve_mw.any() or shed_mw.any():
         try:
-            state = carry_out(sample.simulator.flow, sample.pre, sample.post, reserve_mw, shed_mw)
+            state = sample.after(reserve_mw, shed_mw)
         except CollapseError:
             return Result(False, False, np.nan, *action)
     worst = float(loading(state, study.limits).max(initial=0))

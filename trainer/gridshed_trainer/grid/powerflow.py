@@ -192,14 +192,20 @@ class PowerFlow:
         )
 
 
-def carry_out(flow: PowerFlow, pre: State, post: State, reserve_mw: Floats, shed_mw: Floats) -> State:
-    """The state once the agents have acted. A bus sheds at its own power factor, at most all its load."""
+def carry_out(
+    flow: PowerFlow, pre: State, post: State, reserve_mw: Floats, shed_mw: Floats, from_before: bool = False
+) -> State:
+    """The state once the agents have acted. A bus sheds at its own power factor, at most all its load.
+
+    With `from_before`, reserves count from the output before the event, as models of format 1 mean them.
+    """
     network = flow.network
     load = np.maximum(post.pd_mw, 0.0)
     kept = 1 - np.clip(shed_mw, 0.0, load) / np.where(load > 0, load, 1.0)
-    schedule = network.within_limits(network.starting_output(pre, post) + reserve_mw)
+    start_mw = network.surviving_output(pre) if from_before else network.starting_output(pre, post)
+    schedule = network.within_limits(start_mw + reserve_mw)
     state = flow.solve(post.pd_mw * kept, post.qd_mvar * kept, schedule_mw=schedule, start=post)
-    if network.upsets_balance:
+    if network.upsets_balance and not from_before:
         # The schedule holds the governors' pickup, which lasts only while the frequency stays off nominal.
         state = replace(state, freq_hz=state.freq_hz + (post.freq_hz - flow.nominal_hz) * state.energised)
     return replace(state, lost_load_mw=post.lost_load_mw)

@@ -38,6 +38,7 @@ from gridshed_trainer.learning.ranged.train import RangeTrainer
 from gridshed_trainer.learning.response import linearise
 from gridshed_trainer.learning.scaling import Scaling
 from gridshed_trainer.learning.together import Stakes, Terms, fit_together
+from gridshed_trainer.learning.watching import watching_models
 from gridshed_trainer.models import replace_models
 from gridshed_trainer.progress import progress, say
 from gridshed_trainer.study.study import Study
@@ -71,7 +72,11 @@ def train(study: Study, dataset: Dataset, out: Path, threads: int) -> None:
         pool.shutdown(cancel_futures=True)
     buses = [{"bus": bus, "seconds": round(spent, 2)} for bus, spent in zip(models, seconds, strict=True)]
     test_share = study.settings.training.test_share
-    replace_models(out, models, {"dataset": dataset.folder.name, "test_share": test_share, "buses": buses})
+    watching = {} if trainer.old_labels else watching_models(study)
+    listed = {"buses": buses, "watching": list(watching)}
+    replace_models(
+        out, models | watching, {"dataset": dataset.folder.name, "test_share": test_share, **listed}
+    )
 
 
 class _Trainer:

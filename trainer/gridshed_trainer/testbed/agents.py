@@ -26,10 +26,14 @@ _HEADER = "# Written by gridshed-trainer for one run of the testbed. The next ru
 class ModelFile:
     path: Path
     cleared: bool
+    format_version: int = 1
 
 
 def find_models(folder: Path, plant: Plant) -> dict[int, ModelFile]:
-    """Every `bus_<id>.onnx` of the folder, by rising bus number. Each must fit the plant's meters."""
+    """Every `bus_<id>.onnx` of the folder, by rising bus number. Each must fit the plant's meters.
+
+    The plant then carries out reserves as these models mean them.
+    """
     models = {}
     for path in sorted(folder.glob("bus_*.onnx")):
         if match := re.fullmatch(r"bus_(0|[1-9][0-9]*)", path.stem):
@@ -37,9 +41,10 @@ def find_models(folder: Path, plant: Plant) -> dict[int, ModelFile]:
             site = plant.sites.get(bus)
             if card.bus != bus or site is None or not set(card.signal_names) <= set(site.signals):
                 raise InputError(f"not a model of bus {bus} of {plant.study.case.name}", path)
-            models[bus] = ModelFile(path.resolve(), card.release is Release.CLEARED)
+            models[bus] = ModelFile(path.resolve(), card.release is Release.CLEARED, card.format_version)
     if not models:
         raise InputError("found no bus_<id>.onnx here; `gridshed-trainer build` makes them", folder)
+    plant.from_before = all(model.format_version == 1 for model in models.values())
     return dict(sorted(models.items()))
 
 

@@ -29,8 +29,10 @@ class Plant:
         if cause := outage_fault(study.case, outage):
             raise InputError(cause + (study.point_name and f" at {study.point_name}"), study.path)
         self.study, self.outage, self._swing = study, outage, swing
-        self._meters = Meters(study.grid)
+        self._meters = Meters(study.grid, watching=True)
         self.sites = {site.number: site for site in self._meters.sites}
+        self.acting = sorted(self.sites.keys() - {site.number for site in self._meters.watching})
+        self.from_before = False  # whether reserves count as models of format 1 mean them
         self.tripped = False
         self.actions: dict[int, Action] = {}  # by bus number
         self.state = pre = study.nominal
@@ -77,7 +79,7 @@ class Plant:
             shed_mw[self.sites[bus].index], reserve_mw[self.sites[bus].index] = action
         try:
             acts = shed_mw.any() or reserve_mw.any()
-            self.state = carry_out(flow, pre, post, reserve_mw, shed_mw) if acts else post
+            self.state = carry_out(flow, pre, post, reserve_mw, shed_mw, self.from_before) if acts else post
         except CollapseError as error:
             raise JobError(f"the grid collapses under the agents' setpoints: {error}") from None
         before, self._settled = self._settled, self._meters.read(self.state)

@@ -53,7 +53,7 @@ def swinging_part(sites: Iterable[Site], before: Floats, after: Floats) -> Float
     part = np.where(after == 0, 0.0, after - before)
     for site in sites:
         own, names = part[site.span], site.signals
-        own[[names.index(PD), names.index(QD)]] = 0
+        own[[name in (PD, QD) for name in names]] = 0
         flows = [i for i, name in enumerate(names) if branch_row(name)]
         _balance(own, flows[0::2], own[names.index(PG)] if PG in names else 0.0)
         if PG not in names:  # a unit supplies whatever reactive power the branches take
