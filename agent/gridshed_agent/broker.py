@@ -33,6 +33,15 @@ class Subscription:
     qos: int = 0
 
 
+@dataclass(frozen=True)
+class WildcardSubscription:
+    """The same, for a receiver that must know on which topic a message came."""
+
+    topic: str
+    on_message: Callable[[str, bytes, bool], None]
+    qos: int = 0
+
+
 class _BoundedClient(paho.Client):
     """paho holds a whole packet in memory, of up to 256 MiB, and MQTT 3.1.1 cannot ask for less."""
 
@@ -57,7 +66,7 @@ class BrokerLink:
         self,
         broker: Broker,
         on_link: Callable[[str | None], None],
-        subscription: Subscription | Sequence[Subscription] | None = None,
+        subscription: Subscription | Sequence[Subscription | WildcardSubscription] | None = None,
         client_id: str = "",
         will: tuple[str, str] | None = None,
     ) -> None:
@@ -139,7 +148,13 @@ class BrokerLink:
         self._on_link(f"broker {self._broker.host}:{self._broker.port}: {cause}")
 
 
-def _receiver(subscription: Subscription) -> Callable[[Any, Any, paho.MQTTMessage], None]:
+def _receiver(
+    subscription: Subscription | WildcardSubscription,
+) -> Callable[[Any, Any, paho.MQTTMessage], None]:
+    if isinstance(subscription, WildcardSubscription):
+        return lambda _client, _user, sent: subscription.on_message(
+            sent.topic, bytes(sent.payload), sent.retain
+        )
     return lambda _client, _user, sent: subscription.on_message(bytes(sent.payload), sent.retain)
 
 

@@ -7,8 +7,11 @@ from typing import Annotated, Literal
 
 from gridshed_agent.config.devices import AnySource as AnySource
 from gridshed_agent.config.network import Broker, MetricsEndpoint
+from gridshed_agent.config.peers import PeerSettings
 from gridshed_agent.core.feeders import Feeder, SiteLimits
 from gridshed_agent.core.restoration import RestorePlan
+from gridshed_agent.core.rounds import CorrectionPlan
+from gridshed_agent.core.rounds import Mode as CorrectionMode
 from gridshed_agent.core.timing import Timing
 from gridshed_agent.files.settings import Range, SettingError
 
@@ -36,8 +39,13 @@ class AgentConfig:
     max_records_mb: Annotated[float, Range(min=0)] = 50.0
     valid_for_s: Annotated[float, Range(min=2, max=3600)] = 5.0  # longer than the second between repeats
     timing: Timing = field(default_factory=Timing)
+    correction: CorrectionPlan | CorrectionMode = field(default_factory=CorrectionPlan)
+    peers: PeerSettings | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "correction", self.correction_plan)
+        if self.correction_plan.mode == "peers" and not self.peers:
+            raise SettingError("correction", "`peers` needs a key: add `peers: {key_file: FILE}`")
         _check_feeders(self.feeders)
         if not self.sources:
             raise SettingError("sources", "list at least one source")
@@ -54,6 +62,17 @@ class AgentConfig:
                 source.check_fit(self.timing, self.sources[:index])
             except SettingError as error:
                 raise SettingError(f"{place}.{error.key}", error.cause) from None
+
+    @property
+    def correction_plan(self) -> CorrectionPlan:
+        """`correction: own` is short for `correction: {mode: own}`."""
+        given = self.correction
+        return given if isinstance(given, CorrectionPlan) else CorrectionPlan(given)
+
+    @property
+    def peers_in_use(self) -> PeerSettings | None:
+        """The section alone opens no connection."""
+        return self.peers if self.correction_plan.mode == "peers" else None
 
     @property
     def limits(self) -> SiteLimits:

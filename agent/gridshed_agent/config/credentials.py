@@ -11,6 +11,7 @@ from gridshed_agent.files.settings import SettingError
 from gridshed_agent.files.text import read_text
 
 _MAX_PASSWORD_BYTES = 16 * 1024
+_MIN_KEY_CHARACTERS, _MAX_KEYS = 32, 2
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,23 @@ def read_password(file: SecretFile) -> str:
     if not password or "\n" in password:
         raise SettingError("password_file", f"{path} must hold the password alone, on one line")
     return password
+
+
+def read_keys(file: SecretFile) -> tuple[bytes, ...]:
+    """One a line. The first signs; a second is accepted too, so that a key can be changed bus by bus."""
+    path, advice = _locate("key_file", file), "make one with `openssl rand -hex 32`"
+    try:
+        lines = [line.strip() for line in read_text(path, _MAX_PASSWORD_BYTES).split("\n")]
+    except InputError as error:
+        raise SettingError("key_file", f"{error}; {advice}") from None
+    for number, key in enumerate(lines, 1):
+        if key and (len(key) < _MIN_KEY_CHARACTERS or not all("!" <= letter <= "~" for letter in key)):
+            cause = f"a key is at least {_MIN_KEY_CHARACTERS} ASCII characters with no space"
+            raise SettingError("key_file", f"{path}:{number}: {cause}; {advice}")
+    keys = tuple(key.encode() for key in lines if key)
+    if not 0 < len(keys) <= _MAX_KEYS:
+        raise SettingError("key_file", f"{path} must hold one key or two, and has {len(keys)}; {advice}")
+    return keys
 
 
 def _locate(key: str, file: SecretFile) -> Path:

@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from gridshed_agent.config.agent import AgentConfig, AnySource
+from gridshed_agent.config.credentials import read_keys
 from gridshed_agent.core.card import ModelCard, Release
 from gridshed_agent.core.readings import Freshness
 from gridshed_agent.errors import InputError
-from gridshed_agent.files.settings import line_of, load_settings
+from gridshed_agent.files.settings import SettingError, line_of, load_settings
 from gridshed_agent.model import Model, parse_model, read_model_bytes
 from gridshed_agent.signature import verify
 
@@ -36,6 +37,7 @@ class Site:
     config: AgentConfig
     file: ModelFile
     wiring: tuple[Wiring, ...]
+    peer_keys: tuple[bytes, ...] = field(default=(), repr=False)
 
     @property
     def model(self) -> Model:
@@ -74,7 +76,14 @@ def site_with(path: Path, config: AgentConfig, file: ModelFile) -> Site:
     if absent := [signal for signal in model.card.signal_names if signal not in supplied]:
         cause = f"sources: none supplies {', '.join(absent)}, which {config.model.name} needs"
         raise InputError(cause, path, line_of(path, "sources"))
-    return Site(config, file, wiring)
+    return Site(config, file, wiring, _peer_keys(path, config))
+
+
+def _peer_keys(path: Path, config: AgentConfig) -> tuple[bytes, ...]:
+    try:
+        return read_keys(config.peers_in_use.key_file) if config.peers_in_use else ()
+    except SettingError as error:
+        raise InputError(f"peers.{error}", path, line_of(path, "peers", error.key)) from None
 
 
 def _require_cleared(card: ModelCard, path: Path) -> None:

@@ -15,6 +15,8 @@ from gridshed_agent.core.signals import Floats
 # A step undoes the outage if it takes back this share of it, at no more than 45° from its direction.
 # With load off, a line takes up less when it comes back than it dropped.
 _UNDONE_SHARE, _UNDONE_COSINE = 1 / 3, 0.7
+# While actions may still arrive, they too can look like that. A step must then retrace the outage this closely.
+_RETRACED_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -24,11 +26,15 @@ class Outage:
     relieved: Mapping[str, float] | None = None  # once all agents had acted
     share: float = 1.0  # of those actions that is still in force; all buses are taken to restore alike
     undone: bool = False  # a step has been seen that reverses it
+    resumed: Mapping[str, float] | None = None  # the state without the actions, when more of them began
 
     def unaided(self, decider: Decider, present: Floats) -> Floats:
         """The present state without the agents' actions. Until those are measured, all change is theirs."""
-        relieved = decider.snapshot(self.relieved) if self.relieved else present
-        unaided: Floats = present - self.share * (relieved - decider.snapshot(self.post))
+        if not self.relieved:
+            return decider.snapshot(self.resumed or self.post)
+        unaided: Floats = present - self.share * (
+            decider.snapshot(self.relieved) - decider.snapshot(self.post)
+        )
         return unaided
 
     def still_shows(self, decider: Decider, present: Floats) -> bool:
@@ -41,7 +47,16 @@ class Outage:
         return not is_gone or (decision.reason is Reason.ACT and decision.shed_mw > 0)
 
     def after_relief(self, decider: Decider, present: Floats) -> "Outage":
-        return replace(self, relieved=_by_name(decider, present))
+        """The actions have arrived. Later change is the grid's own."""
+        if self.resumed:
+            present = present + decider.snapshot(self.post) - decider.snapshot(self.resumed)
+        return replace(self, relieved=_by_name(decider, present), share=1.0, resumed=None)
+
+    def before_relief(self, decider: Decider, present: Floats) -> "Outage":
+        """More actions may follow, and all change from `present` on is theirs."""
+        if not self.relieved:
+            return self
+        return replace(self, relieved=None, resumed=_by_name(decider, self.unaided(decider, present)))
 
     def after_step(self, decider: Decider, pre: Floats, post: Floats) -> "Outage":
         """An event that did not act may be the line coming back, or tripping again."""
@@ -55,6 +70,12 @@ class Outage:
     def _step(self, decider: Decider) -> Floats:
         step: Floats = (decider.snapshot(self.post) - decider.snapshot(self.pre)) / decider.trigger
         return step
+
+
+def retraces(decider: Decider, step: Floats, earlier: Floats) -> bool:
+    """Whether a step takes every signal back by what an earlier one moved it."""
+    left, size = (np.linalg.norm(change / decider.trigger) for change in (step + earlier, earlier))
+    return bool(left < _RETRACED_SHARE * size)
 
 
 def after_acting(earlier: Outage | None, decider: Decider, pre: Floats, post: Floats) -> Outage:

@@ -30,6 +30,11 @@ class Alarm(StrEnum):
     SHORTFALL = "shortfall"
     RESTORATION_STOPPED = "restoration_stopped"
     OUTSIDE_RANGE = "outside_range"
+    OVERLOAD = "overload"
+    VOLTAGE = "voltage"
+    PEERS_DOWN = "peers_down"
+    PEER_REJECTED = "peer_rejected"
+    PEER_EXCESSIVE = "peer_excessive"
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,7 @@ def parse_outage(stored: Any) -> Outage | None:
         None if outage.get("relieved") is None else parse_figures(outage, "relieved"),
         field_of(outage, "share", float, int),
         field_of(outage, "undone", bool),
+        None if outage.get("resumed") is None else parse_figures(outage, "resumed"),
     )
 
 

@@ -1,0 +1,27 @@
+"""The section `peers`: where agents share their reports, and the key that signs them."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from gridshed_agent.config.credentials import SecretFile
+from gridshed_agent.config.network import Broker
+from gridshed_agent.files.settings import Range, SettingError
+
+_MAX_TOPIC_BYTES = 256
+
+
+@dataclass(frozen=True, kw_only=True)
+class PeerSettings:
+    key_file: SecretFile  # read only by the commands that connect, so that a replay needs no secret
+    broker: Broker | None = None  # by default, the agent's own
+    topic: str = "gridshed/peers"  # an agent sends on <topic>/<mode>/<bus>
+    heartbeat_s: Annotated[float, Range(min=0.5, max=3600)] = 10.0
+
+    def __post_init__(self) -> None:
+        topic = self.topic
+        if not topic.isprintable() or not 0 < len(topic.encode()) <= _MAX_TOPIC_BYTES:
+            raise SettingError("topic", f"must be 1 to {_MAX_TOPIC_BYTES} bytes of printable text")
+        if set(topic) & set("+#") or topic.startswith("$") or topic.endswith("/"):
+            raise SettingError(
+                "topic", "expected a prefix like gridshed/peers, with no wildcard, $ or final /"
+            )

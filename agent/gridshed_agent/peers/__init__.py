@@ -1,0 +1,1 @@
+"""The optional link between agents: signed, short-lived reports over MQTT."""
