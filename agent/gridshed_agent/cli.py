@@ -48,9 +48,9 @@ def _parser() -> argparse.ArgumentParser:
     simulate = commands.add_parser("simulate", help=summary, description=summary)
     simulate.add_argument("--models", type=Path, required=True, metavar="DIR", help="holds bus_<id>.onnx")
     simulate.add_argument(
-        "--correction", choices=("off", "own", "peers"), default="off", help="this release has only `off`"
+        "--correction", choices=("off", "own", "peers"), help="the default is the config's, or `own`"
     )
-    simulate.add_argument("--config", type=Path, metavar="FILE", help="take `timing` and `restore` from it")
+    simulate.add_argument("--config", type=Path, metavar="FILE", help="take timing, restore and correction")
     return parser
 
 

@@ -1,14 +1,19 @@
 """Many agents in lock step on the caller's clock, with the daemon's event logic and alarms, and no I/O."""
 
 import math
+import random
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from gridshed_agent.core.card import GRAPH_OUTPUTS
 from gridshed_agent.core.controller import Controller
 from gridshed_agent.core.decision import Decider
+from gridshed_agent.core.feeders import SiteLimits
 from gridshed_agent.core.phases import IN_EVENT
 from gridshed_agent.core.readings import Freshness, Readings
+from gridshed_agent.core.reports import Report
 from gridshed_agent.core.restoration import RestorePlan
+from gridshed_agent.core.rounds import CorrectionPlan, Mode, Round
 from gridshed_agent.core.signals import Floats
 from gridshed_agent.core.timing import Timing
 from gridshed_agent.daemon.alarms import AlarmTimers, event_logic_alarms
@@ -36,14 +41,30 @@ class Simulation:
     """An agent starts with its first readings. If they stop, it keeps its setpoint and adds nothing."""
 
     def __init__(
-        self, deciders: Iterable[Decider], timing: Timing | None = None, plan: RestorePlan | None = None
+        self,
+        deciders: Iterable[Decider],
+        timing: Timing | None = None,
+        plan: RestorePlan | None = None,
+        correction: CorrectionPlan | Mode = "own",
+        limits: Mapping[int, SiteLimits] | None = None,
+        networks: bool = True,
+        loss: float = 0.0,
+        seed: int = 0,
     ) -> None:
+        """`limits` is by bus. Without `networks`, every event is taken as harmless and only the correction acts.
+
+        Each peer misses each report with the chance `loss`. The draws run on through a restart.
+        """
+        if not 0 <= loss <= 1:
+            raise ValueError(f"loss must be from 0 to 1, not {loss:g}")
+        self._correction = CorrectionPlan(correction) if isinstance(correction, str) else correction
+        self._limits, self._loss, self._random = limits or {}, loss, random.Random(seed)
         self._timing, self._plan = timing or Timing(), plan
         self._deciders: dict[int, Decider] = {}
         for decider in sorted(deciders, key=lambda decider: decider.card.bus):
             if decider.card.bus in self._deciders:
                 raise ValueError(f"two models are of bus {decider.card.bus}")
-            self._deciders[decider.card.bus] = decider
+            self._deciders[decider.card.bus] = decider if networks else _without_network(decider)
         self.restart()
 
     def restart(self) -> None:
@@ -51,11 +72,19 @@ class Simulation:
         self.outputs: dict[int, Output] = dict.fromkeys(self._deciders, _NOT_STARTED)
         self._agents: dict[int, _Agent] = {}
         self._ts = -math.inf
+        self._reports: list[Report] = []  # sent in the last frame
+        self.rounds: list[tuple[int, Round]] = []  # of the last frame, each with its bus
 
     @property
     def busy(self) -> bool:
         """Whether some agent is inside an event: from the frame that confirms its step to its setpoint."""
         return any(agent.controller.phase in IN_EVENT for agent in self._agents.values())
+
+    @property
+    def correcting(self) -> bool:
+        """Whether some agent follows a limit that is violated or close to it, so that a round may yet come."""
+        followed = (agent.controller.watch.followed for agent in self._agents.values())
+        return self._correction.mode != "off" and (bool(self._reports) or any(followed))
 
     def step(self, ts: float, readings: Mapping[int, Mapping[str, float] | Floats]) -> dict[int, Output]:
         """One frame. Returns the outputs that changed, and raises ValueError if time runs back.
@@ -67,16 +96,33 @@ class Simulation:
         if ts < self._ts:
             raise ValueError(f"time runs back, from ts {self._ts} to {ts}; restart first to begin a new run")
         self._ts = ts = float(ts)
-        changed = {}
+        changed, arriving, self._reports, self.rounds = {}, self._reports, [], []
         for bus, decider in self._deciders.items():
             values = readings.get(bus)
             if (agent := self._agents.get(bus)) is None:
                 if values is None or not len(values):
                     continue
-                agent = self._agents[bus] = _Agent(Controller(decider, self._timing, plan=self._plan), ts)
+                agent = self._agents[bus] = _Agent(self._controller(decider), ts)
+            controller = agent.controller
+            for report in arriving if values is not None else ():
+                if not self._loss or self._random.random() >= self._loss:
+                    controller.hear(ts, report)
             if (output := agent.step(ts, values)) and output != self.outputs[bus]:
                 changed[bus] = self.outputs[bus] = output
+            if controller.rounds:
+                self.rounds += ((bus, done) for done in controller.take_rounds())
+            if controller.correction.exchange.outgoing and (sent := controller.take_report()):
+                self._reports.append(sent)
         return changed
+
+    def _controller(self, decider: Decider) -> Controller:
+        limits = self._limits.get(decider.card.bus)
+        return Controller(decider, self._timing, None, limits, self._plan, self._correction)
+
+
+def _without_network(decider: Decider) -> Decider:
+    card = replace(decider.card, gate_min=1.0, novelty_max=1.0)
+    return Decider(card, lambda rows: [0 * rows[:, 0]] * len(GRAPH_OUTPUTS))
 
 
 class _Agent:
@@ -97,7 +143,7 @@ class _Agent:
             controller.step(due_s, readings.snapshot(due_s), readings.taken_s(due_s))
         now_s = self._now_s = max(self._now_s, ts, due_s if due_s <= ts + _SAME_TIME_S else ts)
         at_rest = self._at_rest and now_s < controller.restoration.due_s
-        outside = controller.trained_range.outside
+        before = self._marks()
         if values is not None and self._is_late(now_s, values):
             self._timers.saw_slow_signal(now_s)
             at_rest = False
@@ -105,10 +151,15 @@ class _Agent:
             controller.step(now_s, readings.snapshot(now_s), readings.taken_s(now_s))
         else:
             controller.step(now_s, snapshot)
-        if at_rest and controller.quiet and outside == controller.trained_range.outside:
+        if at_rest and controller.quiet and not controller.rounds and before == self._marks():
             self._timers.saw_watching(now_s)
             return None
         return self._output(now_s)
+
+    def _marks(self) -> tuple[bool, bool, bool]:
+        """The alarms that a quiet frame can raise or clear."""
+        controller = self.controller
+        return controller.trained_range.outside, controller.watch.overload, controller.watch.voltage
 
     def _is_late(self, now_s: float, values: Mapping[str, float] | Floats) -> bool:
         window_s = self.controller.timing.window_s + _SAME_TIME_S

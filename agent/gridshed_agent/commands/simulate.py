@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from gridshed_agent.config.agent import AgentConfig
 from gridshed_agent.core.card import Release
 from gridshed_agent.core.decision import Decider
 from gridshed_agent.core.restoration import RestorePlan
+from gridshed_agent.core.rounds import CorrectionPlan, Mode
 from gridshed_agent.core.timing import Timing
 from gridshed_agent.errors import InputError
 from gridshed_agent.files.settings import line_of, load_settings
@@ -27,17 +28,20 @@ class _Settings:
 
     timing: Timing = field(default_factory=Timing)
     restore: RestorePlan = field(default_factory=RestorePlan)
+    correction: CorrectionPlan | Mode = field(default_factory=CorrectionPlan)
 
 
-def simulate(models: Path, correction: str = "off", config: Path | None = None) -> int:
-    if correction != "off":
-        raise InputError(f"--correction {correction} is not available in this release; use --correction off")
+def simulate(models: Path, correction: Mode | None = None, config: Path | None = None) -> int:
+    """Without `correction`, the mode is the config's, and `own` if that gives none."""
     settings = _load_settings(config) if config else _Settings()
+    given = settings.correction
+    plan = CorrectionPlan(given) if isinstance(given, str) else given
+    plan = replace(plan, mode=correction or plan.mode)
     deciders = _load_models(models)
     if uncleared := sum(decider.card.release is not Release.CLEARED for decider in deciders.values()):
         note = f"{uncleared} of {len(deciders)} models are not cleared; they run here, but not in active mode"
         print(f"gridshed-agent: {note}", file=sys.stderr)
-    simulation = Simulation(deciders.values(), settings.timing, settings.restore)
+    simulation = Simulation(deciders.values(), settings.timing, settings.restore, plan)
     lines = iter(lambda: sys.stdin.buffer.readline(_MAX_FRAME_BYTES + 1), b"")
     for number, line in enumerate(lines, 1):
         try:

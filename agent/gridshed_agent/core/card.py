@@ -3,12 +3,13 @@
 import json
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from enum import StrEnum
 from typing import Any
 
+from gridshed_agent.core.factors import OfferTable, Sensitivity, read_offers, read_sensitivity
 from gridshed_agent.core.rule import ReserveOffer, ShedOffer
-from gridshed_agent.core.signals import PD, PG, branch_p, branch_q, is_signal
+from gridshed_agent.core.signals import PD, PG, VM, branch_p, branch_q, is_signal
 
 FORMAT_VERSION = 2  # the newest; every earlier one is read too
 METADATA_KEY = "gridshed"
@@ -55,6 +56,8 @@ _SINCE_FORMAT_2: dict[str, Callable[[Any], object]] = {
     "lines": lambda lines: tuple(Line(**line) for line in lines),
     "voltage_band_pu": lambda band: None if band is None else tuple(band),
     "trained_for": lambda words: words,
+    "sensitivities": lambda rows: tuple(map(read_sensitivity, rows)),
+    "offers": read_offers,
 }
 
 
@@ -80,6 +83,9 @@ class ModelCard:
     lines: tuple[Line, ...] = ()
     voltage_band_pu: tuple[float, float] | None = None
     trained_for: str = ""  # the range of operating points, in words
+    # For the correction, which needs both.
+    sensitivities: tuple[Sensitivity, ...] = ()
+    offers: OfferTable | None = None
 
     def __post_init__(self) -> None:
         _require_known(self.format_version)
@@ -118,6 +124,14 @@ class ModelCard:
             raise ValueError(f"its voltage band is not a lower and a higher voltage: {list(band)}")
         if not isinstance(self.trained_for, str):
             raise ValueError(f"its trained_for is not text: {self.trained_for!r}")
+        branches = [row.branch for row in self.sensitivities]
+        for branch in branches:
+            needed = {VM} if branch is None else {branch_p(branch), branch_q(branch)}
+            known = (branch is None or type(branch) is int) and needed <= set(self.signal_names)
+            if not known or branches.count(branch) > 1:
+                raise ValueError(f"its sensitivity {branch!r} is listed twice, or is not among its signals")
+        if self.offers and self.bus not in self.offers.known:
+            raise ValueError("its table of offers lacks its own bus")
 
     def _numbers(self) -> Iterator[object]:
         yield from (self.gate_min, self.novelty_max, self.nominal_hz, self.base_kv)
@@ -138,7 +152,8 @@ class ModelCard:
     def to_json(self) -> str:
         """Format 1 gets its own keys only, so that the releases which know no others can read it."""
         unknown = _SINCE_FORMAT_2 if self.format_version == 1 else ()
-        return json.dumps({k: v for k, v in asdict(self).items() if k not in unknown}, allow_nan=False)
+        known = {key: value for key, value in _fields_of(self).items() if key not in unknown}
+        return json.dumps(known, allow_nan=False, default=_fields_of)
 
     @classmethod
     def from_json(cls, text: str) -> "ModelCard":
@@ -163,6 +178,11 @@ class ModelCard:
             raise ValueError(f"its metadata lacks {error}") from error
         except (TypeError, OverflowError, RecursionError, json.JSONDecodeError) as error:
             raise ValueError(f"its metadata is malformed ({error})") from error
+
+
+def _fields_of(part: Any) -> dict[str, Any]:
+    """Unlike `asdict`, it does not copy each of the thousands of numbers in a table."""
+    return {one.name: getattr(part, one.name) for one in fields(part)}
 
 
 def _require_known(version: object) -> None:

@@ -1,38 +1,38 @@
-"""The event logic: snapshots and times in, events and a latched setpoint out."""
+"""The event logic: snapshots and times in, events, rounds and a latched setpoint out.
+
+Each part owns its state and its timers, and `Controller.step` calls them in order:
+
+    Detector    the level of each signal, and the step away from it
+    Predictor   the network's decision on that step
+    LimitWatch  this bus's ratings and voltage band
+    Corrector   feedback on the limits that stay violated
+    Holding     the latch, and its restoration
+"""
 
 import math
+from collections import deque
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from gridshed_agent.core.baseline import Baseline
-from gridshed_agent.core.decision import Decider, Decision, Reason
+from gridshed_agent.core.correction import AFTER_EVENT_S, Corrector
+from gridshed_agent.core.decision import Decider, Reason
+from gridshed_agent.core.detection import Detector
 from gridshed_agent.core.feeders import SiteLimits
-from gridshed_agent.core.latch import Setpoint, add_decision, keep_share
-from gridshed_agent.core.outage import Outage, after_acting
-from gridshed_agent.core.phases import IN_EVENT, TRANSITIONS, Cause, Phase
+from gridshed_agent.core.holding import Holding
+from gridshed_agent.core.latch import Setpoint
+from gridshed_agent.core.limits import LimitWatch
+from gridshed_agent.core.outage import Outage
+from gridshed_agent.core.phases import IN_EVENT, Cause, Phase
+from gridshed_agent.core.prediction import DOUBT_ALARM_S, UNSETTLED, Event, Predictor
+from gridshed_agent.core.reports import Report
 from gridshed_agent.core.restoration import Progress, Restoration, RestorePlan
+from gridshed_agent.core.rounds import CorrectionPlan, Round, Why
 from gridshed_agent.core.signals import Floats
 from gridshed_agent.core.timing import Timing
 from gridshed_agent.core.trained_range import RangeWatch
-from gridshed_agent.core.window import Window
 
-# An event that could not be decided stays an alarm for this long, unless it is reset.
-DOUBT_ALARM_S = 900.0
-UNSETTLED = "unsettled"
+__all__ = ["DOUBT_ALARM_S", "UNSETTLED", "Controller", "Event", "Memory"]
 
-
-@dataclass(frozen=True)
-class Event:
-    id: int
-    onset_s: float
-    pre: Floats
-    post: Floats
-    decision: Decision
-    held: Setpoint  # in force before this event
-    setpoint: Setpoint  # in force after this event
-    swinging: bool = False  # the window was not flat
-    unsettled: bool = False  # and no fit explained it, so the reason is `unfamiliar`
+_KEPT_ROUNDS = 64
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class Memory:
     blocked: bool = False
     outage: Outage | None = None
     restoration_stopped: bool = False
+    prices: tuple[tuple[str, float], ...] = ()  # shared with peers, and already in the setpoint
 
 
 class Controller:
@@ -56,88 +57,119 @@ class Controller:
         memory: Memory | None = None,
         limits: SiteLimits | None = None,
         plan: RestorePlan | None = None,
+        correction: CorrectionPlan | None = None,
     ) -> None:
         memory = memory or Memory()
         self.decider, self.timing, self.limits = decider, timing or Timing(), limits or SiteLimits()
-        self.phase = Phase.BLOCKED if memory.blocked else Phase.WAITING
-        self.setpoint = memory.setpoint
-        self.deadline_s = math.inf
-        self.pending: Event | None = None  # decided, and waiting for the end of the guard
-        self.steady_since_s = -math.inf  # when the learning of the state before last began
         self.restoration = Restoration(
             plan or RestorePlan(), decider.card.bus, memory.setpoint.latched, memory.restoration_stopped
         )
         self.trained_range = RangeWatch(decider.card)
+        self.watch = LimitWatch(decider)
+        self.correction = Corrector(
+            decider, self.watch, correction or CorrectionPlan(), self.limits, memory.prices
+        )
         self.quiet = False  # the last snapshot found the agent armed, and showed no step
-        self._events, self._outage = memory.events, memory.outage
-        self._baseline = Baseline(decider, self.timing)
-        self._window = Window(decider, math.inf)
-        self._onset_s = self._sound_s = self._arm_from_s = -math.inf
-        self._relieved_s = -math.inf if self._outage and not self._outage.relieved else math.inf
-        self._steady_for_s = 0.0
-        self._bad_data_until: dict[str, float] = {}
-        self._doubt_until: dict[str, float] = {}
-        self._armed = False  # whether the phase is ARMED, for the quiet path
-
-    @property
-    def memory(self) -> Memory:
-        """It holds a decision from the start of the guard, so that it can be stored before it is sent."""
-        setpoint, outage = self.setpoint, self._outage
-        if self.pending:
-            setpoint, outage = self.pending.setpoint, self._outage_after(self.pending)
-        stopped = self.restoration.progress is Progress.STOPPED
-        return Memory(setpoint, self._events, self.phase is Phase.BLOCKED, outage, stopped)
-
-    @property
-    def block_opened_s(self) -> float:
-        return self._baseline.block_opened_s
-
-    def doubts(self, now_s: float) -> set[str]:
-        """The reasons for alarm: bad data just now, or a recent event that could not be decided."""
-        raised = (*self._bad_data_until.items(), *self._doubt_until.items())
-        return {reason for reason, until_s in raised if now_s < until_s}
+        self.rounds: deque[Round] = deque(maxlen=_KEPT_ROUNDS)  # until they are taken
+        self._detector = Detector(decider, self.timing, memory.blocked)
+        self._predictor = Predictor(memory.events)
+        self._holding = Holding(memory.setpoint, memory.outage, self.restoration, self.timing)
 
     def step(self, now_s: float, snapshot: Floats, taken_s: Floats | None = None) -> Event | None:
-        """Returns an event as it ends, whatever its decision.
+        """Returns an event as it ends, whatever its decision. A round may change the setpoint without one.
 
         `snapshot` is in the order of `decider.names`, with NaN for a missing value, and is not kept.
         `taken_s` says when each value was read; without it, all were read at `now_s`.
         """
-        recent = now_s - self._sound_s <= self.timing.dropout_s
-        quiet = self._armed and recent and self._baseline.absorb(now_s, snapshot)
-        if now_s >= self._relieved_s and quiet and self._outage:
-            self._outage = self._outage.after_relief(self.decider, self._baseline.pre)
-            self._relieved_s = math.inf
+        detector, watch = self._detector, self.watch
+        quiet = detector.absorb(now_s, snapshot)
+        if quiet and now_s >= self._holding.relieved_s:
+            self._holding.measure_relief(self.decider, detector.baseline.pre)
         if now_s >= self.restoration.due_s:
             self._restore_stage(now_s, quiet)
-        self.quiet = quiet and self._armed
-        if quiet:
-            self._sound_s = now_s
-            if now_s >= self.trained_range.due_s:
-                self._check_range(now_s)
-            return None
-        sound = self._inspect(now_s, snapshot, taken_s)
-        if not recent:
-            self._move(Cause.DROPOUT)
-        if sound and self.phase not in IN_EVENT:
-            self._watch(now_s, snapshot, taken_s)
-            if now_s >= self.trained_range.due_s and self.phase not in IN_EVENT:
-                self._check_range(now_s)
-        return self._follow_event(now_s, snapshot, taken_s) if self.phase in IN_EVENT else None
+        sound = quiet or detector.inspect(now_s, snapshot, taken_s)
+        if sound and now_s >= self.trained_range.due_s:
+            self._check_range(now_s)
+        if now_s >= watch.due_s:
+            watch.look(now_s, snapshot, taken_s, sound)
+        event = None if quiet else self._predict(now_s, snapshot, taken_s)
+        if watch.followed or now_s >= self.correction.due_s:
+            self._correct(now_s, snapshot, may_act=event is None)
+        self.quiet = quiet and detector.armed
+        return event
+
+    @property
+    def phase(self) -> Phase:
+        return self._detector.phase
+
+    @property
+    def deadline_s(self) -> float:
+        return self._detector.deadline_s
+
+    @property
+    def steady_since_s(self) -> float:
+        """When the learning of the state before last began."""
+        return self._detector.steady_since_s
+
+    @property
+    def block_opened_s(self) -> float:
+        return self._detector.baseline.block_opened_s
+
+    @property
+    def setpoint(self) -> Setpoint:
+        return self._holding.setpoint
+
+    @property
+    def pending(self) -> Event | None:
+        """Decided, and waiting for the end of the guard."""
+        return self._predictor.decided if self._detector.phase is Phase.GUARDING else None
+
+    @property
+    def memory(self) -> Memory:
+        """It holds a decision from the start of the guard, so that it can be stored before it is sent."""
+        setpoint, outage = self.setpoint, self._holding.outage
+        if pending := self.pending:
+            setpoint, outage = pending.setpoint, self._holding.outage_after(pending, self.decider)
+        blocked, stopped = self.phase is Phase.BLOCKED, self.restoration.progress is Progress.STOPPED
+        prices = tuple(sorted(self.correction.exchange.prices.items()))
+        return Memory(setpoint, self._predictor.events, blocked, outage, stopped, prices)
+
+    def doubts(self, now_s: float) -> set[str]:
+        """The reasons for alarm: bad data just now, or a recent event that could not be decided."""
+        raised = (*self._detector.bad_data_until.items(), *self._predictor.doubt_until.items())
+        return {reason for reason, until_s in raised if now_s < until_s}
+
+    def hear(self, now_s: float, report: Report) -> None:
+        """A peer's report, known to be genuine and recent. It takes effect at the next `step`."""
+        self.correction.hear(now_s, report)
+
+    def take_report(self) -> Report | None:
+        """What to tell the peers after this `step`, if anything."""
+        exchange = self.correction.exchange
+        report, exchange.outgoing = exchange.outgoing, None
+        return report
+
+    def take_rounds(self) -> list[Round]:
+        rounds = list(self.rounds)
+        self.rounds.clear()
+        return rounds
 
     def block(self) -> None:
         """Decide nothing more, and abandon an event or a restoration. A latched setpoint stays."""
         self.restoration.stop("blocked")
-        self._move(Cause.BLOCK)
+        self._detector.move(Cause.BLOCK)
 
     def arm(self) -> None:
-        self._move(Cause.ARM)
+        self._detector.move(Cause.ARM)
 
     def reset(self, now_s: float) -> None:
         """Release the setpoint, abandon an event in progress, and clear the alarm of a past one."""
-        self._doubt_until.clear()
-        if self.setpoint.latched or self.phase in IN_EVENT:
-            self._release(now_s, Setpoint())
+        self._predictor.doubt_until.clear()
+        self.correction.reset(now_s)
+        releases = self.setpoint.latched or self.phase in IN_EVENT
+        self._holding.reset()
+        if releases:
+            self._detector.expect_own_step(now_s, Cause.RELEASE)
 
     def restore(self, now_s: float, force: bool = False) -> None:
         """Release the setpoint in stages, once the hold time is over."""
@@ -148,135 +180,57 @@ class Controller:
         if self.phase in IN_EVENT:
             return False
         self.decider = decider
-        self._baseline.use(decider)
+        self._detector.use(decider)
         self.trained_range.use(decider.card)
+        self.watch.use(decider)
+        self.correction.use(decider)
         return True
 
-    def _check_range(self, now_s: float) -> None:
-        if not math.isnan(self._baseline.pre[0]):
-            self.trained_range.look(now_s, self._baseline.pre, self._baseline.ready)
-
     def _restore_stage(self, now_s: float, quiet: bool) -> None:
-        present = self._baseline.pre if quiet else None
-        if (share := self.restoration.stage(now_s, self.decider, self._outage, present)) < 1:
-            self._outage = self._outage and replace(self._outage, share=self._outage.share * share)
-            self._release(now_s, keep_share(self.setpoint, share))
+        # No load comes back on to a grid that is known to be past a limit.
+        present = self._detector.baseline.pre if quiet and not self.correction.violated(now_s) else None
+        if self._holding.restore_stage(now_s, self.decider, present):
+            self._detector.expect_own_step(now_s, Cause.RELEASE)
 
-    def _release(self, now_s: float, setpoint: Setpoint) -> None:
-        self.setpoint = setpoint
-        if not setpoint.latched:
-            self._outage = None
-            self.restoration.end()
-        self._move(Cause.RELEASE)
-        # The load that comes back is a step too.
-        self._relearn(now_s, self.timing.own_action_s)
+    def _check_range(self, now_s: float) -> None:
+        baseline = self._detector.baseline
+        if self._detector.phase not in IN_EVENT and not math.isnan(baseline.pre[0]):
+            self.trained_range.look(now_s, baseline.pre, baseline.ready)
 
-    def _move(self, cause: Cause, deadline_s: float = math.inf) -> None:
-        if phase := TRANSITIONS.get((self.phase, cause)):
-            self.phase, self.deadline_s, self.pending = phase, deadline_s, None
-            self._armed = phase is Phase.ARMED
-
-    def _relearn(self, now_s: float, wait_s: float) -> None:
-        self._arm_from_s = now_s + wait_s
-        self._baseline.restart(now_s, np.full(len(self.decider.names), np.nan))
-
-    def _inspect(self, now_s: float, snapshot: Floats, taken_s: Floats | None) -> bool:
-        if self.decider.plausible(snapshot).all():
-            self._sound_s = now_s
-            return True
-        if taken_s is not None:
-            # A signal that has gone stale was out of sight from its last reading on.
-            self._sound_s = min(self._sound_s, float(taken_s.min()))
-        reason = Reason.MISSING_SIGNAL if np.isnan(snapshot).any() else Reason.IMPLAUSIBLE_SIGNAL
-        # The alarm outlasts the frame, so that a flickering signal gives one alarm.
-        self._bad_data_until[reason] = now_s + self.timing.dropout_s / 2
-        return False
-
-    def _watch(self, now_s: float, snapshot: Floats, taken_s: Floats | None) -> None:
-        baseline = self._baseline
-        if self.phase is Phase.WAITING or np.isnan(baseline.pre[0]):
-            baseline.restart(now_s, snapshot)
-            self.steady_since_s = now_s
-            self._move(Cause.DATA)
-        elif baseline.absorb(now_s, snapshot):
-            if baseline.ready and now_s >= max(self._arm_from_s, self.steady_since_s + self._steady_for_s):
-                self._steady_for_s = 0.0
-                self._move(Cause.STEADY)
-        elif (onset_s := baseline.onset(now_s, snapshot, taken_s)) is not None:
-            if not self._armed:
-                baseline.restart(now_s, snapshot)
-                self.steady_since_s = now_s
-            elif not baseline.follow_ramp(now_s, snapshot):
-                self._onset_s = onset_s
-                self._move(Cause.STEP, onset_s + self.timing.settle_s)
-
-    def _follow_event(self, now_s: float, snapshot: Floats, taken_s: Floats | None) -> Event | None:
-        """Deadlines count from the onset, not from when they are noticed, so that agents stay in step."""
-        if self.phase is Phase.SETTLING and now_s >= self.deadline_s:
-            self._window = Window(self.decider, self.deadline_s)
-            self._move(Cause.SETTLED, self.deadline_s + self.timing.window_s)
-        if self.phase is Phase.MEASURING and now_s >= self.deadline_s and self._swings():
-            self._move(Cause.NOT_FLAT, self.deadline_s + self.timing.swing_s)
-        if self.phase in (Phase.MEASURING, Phase.SWINGING):
-            if now_s < self.deadline_s:
-                self._window.add(now_s, snapshot, taken_s)
-                return None
-            event = self._decide()
-            if event.decision.reason is Reason.NO_EVENT and not event.swinging:
-                self._baseline.restart(now_s, event.post)
-                self._move(Cause.NO_EVENT)
-                return event
-            self._move(Cause.DECIDED, self.deadline_s + self.timing.guard_s)
-            self.pending = event
-        if self.pending and now_s >= self.deadline_s:
-            return self._carry_out(now_s, self.pending)
-        return None
-
-    def _swings(self) -> bool:
-        if not self.timing.swing_s or not self.decider.plausible(self._window.post()).all():
-            return False
-        return not self._window.is_flat(self._baseline.pre)
-
-    def _decide(self) -> Event:
-        pre, held, swinging = self._baseline.pre, self.setpoint, self.phase is Phase.SWINGING
-        post = self._window.post(self.deadline_s - self.timing.window_s if swinging else -math.inf)
-        self._events += 1
-        if swinging and self.decider.plausible(post).all():
-            # No agent acts before the end of the first window.
-            settled = self._window.settled(pre, self._onset_s, self.deadline_s - self.timing.swing_s)
-            if settled is None:
-                doubt = Decision(0.0, 0.0, 0.0, 0.0, Reason.UNFAMILIAR)
-                return Event(
-                    self._events, self._onset_s, pre, post, doubt, held, held, swinging, unsettled=True
-                )
-            post = settled
-        decision = self.decider.decide(pre, post)
-        event = Event(self._events, self._onset_s, pre, post, decision, held, held, swinging)
-        if decision.reason is not Reason.ACT:
-            return event
-        raised = add_decision(held, event.id, decision, (pre, post), self.decider.card, self.limits)
-        return replace(event, setpoint=raised)
-
-    def _outage_after(self, event: Event) -> Outage | None:
-        if event.decision.reason is Reason.ACT:
-            return after_acting(self._outage, self.decider, event.pre, event.post)
-        if self._outage and self.decider.plausible(event.post).all() and not event.unsettled:
-            return self._outage.after_step(self.decider, event.pre, event.post)
-        return self._outage
-
-    def _carry_out(self, now_s: float, event: Event) -> Event:
-        reason = event.decision.reason
-        self.setpoint, self._outage = event.setpoint, self._outage_after(event)
-        if reason is Reason.ACT:
-            self.restoration.hold(event.onset_s)
-            # By then the agents that waited out a swing have acted too.
-            self._relieved_s = now_s + self.timing.swing_s * (not event.swinging) + self.timing.own_action_s
-        elif reason.is_doubt:
-            self._doubt_until[UNSETTLED if event.unsettled else reason] = now_s + DOUBT_ALARM_S
-            if self.restoration.progress is Progress.RUNNING:
-                self.restoration.stop("an event that could not be decided")
-        self._move(Cause.GUARD_OVER)
-        self._relearn(now_s, self.timing.own_action_s if reason is Reason.ACT else self.timing.action_s)
-        # The crest of a slow swing looks steady for a moment, and must not become the state before.
-        self._steady_for_s = self.timing.swing_s if event.swinging else 0.0
+    def _predict(self, now_s: float, snapshot: Floats, taken_s: Floats | None) -> Event | None:
+        detector = self._detector
+        if detector.phase not in IN_EVENT:
+            return None
+        if step := detector.measure(now_s, snapshot, taken_s):
+            decided = self._predictor.decide(step, self.decider, self.setpoint, self.limits)
+            if decided.decision.reason is Reason.NO_EVENT and not step.swinging:
+                detector.dismiss(now_s, step)
+                return decided
+            detector.guard()
+        if (event := self.pending) is None or now_s < detector.deadline_s:
+            return None
+        self._holding.take_event(now_s, event, self.decider)
+        self._predictor.end_event(now_s, event)
+        self.correction.after_event(now_s, event)
+        detector.end_event(now_s, event.decision.reason is Reason.ACT, event.swinging)
         return event
+
+    def _correct(self, now_s: float, snapshot: Floats, may_act: bool) -> None:
+        if (phase := self.phase) is Phase.BLOCKED:
+            return
+        holding, held = self._holding, self.setpoint
+        may_act = may_act and phase not in IN_EVENT
+        if not (done := self.correction.step(now_s, snapshot, held, holding.before_stage(now_s), may_act)):
+            return
+        if done.why is Why.STAGE_UNDONE:
+            holding.undo_stage(now_s)
+        elif done.acted:
+            seen = self.correction.event
+            cause = seen if seen and now_s - seen.onset_s <= AFTER_EVENT_S else None
+            if not done.setpoint.latched:
+                event_id = cause.id if cause else self._predictor.next_id()
+                done = replace(done, setpoint=replace(done.setpoint, event_id=event_id))
+            holding.take_correction(now_s, done.setpoint, cause, self.decider)
+        if (held.shed_mw, held.reserve_mw) != (done.setpoint.shed_mw, done.setpoint.reserve_mw):
+            self._detector.expect_own_step(now_s, Cause.CORRECTED)
+        self.rounds.append(done)

@@ -91,6 +91,10 @@ class OfferTable:
         return np.array(self.buses, dtype=np.int64)
 
     @cached_property
+    def known(self) -> frozenset[int]:
+        return frozenset(self.buses)
+
+    @cached_property
     def array(self) -> Floats:
         """[column, bus], in the order of the fields."""
         return np.array(self._columns(), dtype=np.float64)

@@ -2,7 +2,8 @@
 
 Invariants:
 - Only ARMED leads to an event, and an event is decided once, on leaving MEASURING or SWINGING.
-- Only the end of GUARDING raises the setpoint, and only a reset or a stage of restoration lowers it.
+- The setpoint rises at the end of GUARDING, or by a round of correction outside an event.
+- Only a reset or a stage of restoration lowers the shed.
 - ARMED is reached from a steady state, or from a window that matched the state before.
 - A cause that the table does not list for a phase leaves that phase as it is.
 """
@@ -33,6 +34,7 @@ class Cause(StrEnum):
     DECIDED = "decided"
     GUARD_OVER = "guard_over"
     RELEASE = "release"  # a reset, or a stage of restoration
+    CORRECTED = "corrected"  # a round has moved the setpoint
     BLOCK = "block"
     ARM = "arm"
 
@@ -45,6 +47,7 @@ TRANSITIONS: dict[tuple[Phase, Cause], Phase] = {
     (Phase.ARMING, Cause.DROPOUT): Phase.WAITING,
     (Phase.ARMED, Cause.STEP): Phase.SETTLING,
     (Phase.ARMED, Cause.DROPOUT): Phase.WAITING,
+    (Phase.ARMED, Cause.CORRECTED): Phase.RECOVERING,
     (Phase.SETTLING, Cause.SETTLED): Phase.MEASURING,
     (Phase.MEASURING, Cause.NO_EVENT): Phase.ARMED,
     (Phase.MEASURING, Cause.DECIDED): Phase.GUARDING,

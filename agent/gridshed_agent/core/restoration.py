@@ -79,6 +79,10 @@ class Restoration:
         if self.progress is Progress.RUNNING or self._commanded:
             self.progress, self.cause, self._commanded, self.due_s = Progress.STOPPED, cause, False, math.inf
 
+    def halt(self, cause: str) -> None:
+        """Stops whatever the progress, also after the last stage."""
+        self.progress, self.cause, self._commanded, self.due_s = Progress.STOPPED, cause, False, math.inf
+
     def end(self) -> None:
         self.progress, self._commanded, self.due_s = Progress.NONE, False, math.inf
 

@@ -1,0 +1,365 @@
+"""Correction by feedback: while a limit stays violated its price rises, and this bus's α moves with it."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from gridshed_agent.core.bidding import Bid, Bidder
+from gridshed_agent.core.decision import Decider, Reason
+from gridshed_agent.core.exchange import Exchange
+from gridshed_agent.core.factors import OfferTable
+from gridshed_agent.core.feeders import SiteLimits
+from gridshed_agent.core.latch import Setpoint
+from gridshed_agent.core.limits import ALARM_LEVEL, Limit, LimitWatch
+from gridshed_agent.core.pacing import Pace
+from gridshed_agent.core.prediction import Event
+from gridshed_agent.core.reports import MAX_ENTRIES, Report, Violation, limit_name
+from gridshed_agent.core.response import Response
+from gridshed_agent.core.rounds import CorrectionPlan, PricedLimit, Round, Why
+from gridshed_agent.core.signals import FREQ, Floats
+from gridshed_agent.core.violations import Surroundings
+
+ACT_LEVEL = 0.997  # a little under the limit, for the meter's error
+AFTER_EVENT_S = 60.0  # a violation that begins this soon after an event is put down to it
+_THINK_EVERY_S, _IDLE_EVERY_S = 0.25, 5.0
+# A round that is due this soon is held at once when a peer holds its own, so that both use the same readings.
+_SAME_ROUND_S = 1.5
+_REPEAT_PRICE_S = 10.0  # after the violation has gone, for peers that missed it
+_ANSWERS_FROM = 0.2  # a bus with this sensitivity tells a peer that it is heard, as do the peer's neighbours
+_LEAST_MW = 0.05  # a smaller setpoint latches nothing
+_NO_GRID = OfferTable((0,), *[(0.0,)] * 6)
+
+
+@dataclass(frozen=True)
+class _Rise:
+    bus: int
+    violation: Violation  # with the price before
+    by: float
+
+
+class Corrector:
+    """Call `step` from `due_s` on, and whenever the watch follows a limit.
+
+    A round's setpoint has no event id if it is the first to latch.
+    """
+
+    def __init__(
+        self,
+        decider: Decider,
+        watch: LimitWatch,
+        plan: CorrectionPlan,
+        limits: SiteLimits,
+        prices: Iterable[tuple[str, float]] = (),
+    ) -> None:
+        self.plan, self._watch, self._limits, self._bus = plan, watch, limits, decider.card.bus
+        self.exchange = Exchange(self._bus, decider.card.offers or _NO_GRID, plan, prices)
+        self.due_s = -math.inf if self.exchange.prices else math.inf
+        self.event: Event | None = None  # the latest that showed a step
+        self._own_prices: dict[str, float] = {}  # raised with no peer in reach, and never sent
+        self._unlatched = Setpoint()  # carries an α that is too small to act yet
+        self._pace: Pace | None = None
+        self._why: Why | None = None
+        self._reported: dict[str, tuple[float, Violation]] = {}  # with the time until which to repeat it
+        self._thought_s = self._event_s = self._reset_s = -math.inf
+        self._after_event = self._urgent = self._left_to_peers = False
+        self.use(decider)
+
+    def use(self, decider: Decider) -> None:
+        self._decider, table = decider, decider.card.offers or _NO_GRID
+        self.mode = self.plan.mode if decider.card.offers else "off"
+        self._grid = Surroundings(decider, table)
+        self._bidder = Bidder(self._bus, table, self.plan.max_price)
+        self._needed = [name != FREQ for name in decider.names]
+        if table.buses != self.exchange.table.buses:
+            self.exchange.clear_accounts()
+        self.exchange.table = table
+
+    @property
+    def prices(self) -> dict[str, float]:
+        shared, own = self.exchange.prices, self._own_prices
+        return {name: shared.get(name, 0.0) + own.get(name, 0.0) for name in sorted({*shared, *own})}
+
+    @property
+    def refused(self) -> set[int]:
+        """The peers whose prices have passed their bound."""
+        return self.exchange.refused
+
+    def hear(self, now_s: float, report: Report) -> None:
+        if self.mode == "peers":
+            self.exchange.hear(now_s, report)
+            if report.violations:
+                self.due_s = min(
+                    self.due_s, now_s if self.exchange.news else self._thought_s + _THINK_EVERY_S
+                )
+
+    def violated(self, now_s: float) -> bool:
+        """Whether a limit of this bus, or one that a peer reports, is violated now."""
+        return self._watch.overload or self._watch.voltage or any(self._peers_violated(now_s))
+
+    def after_event(self, now_s: float, event: Event) -> None:
+        if event.decision.reason is Reason.NO_EVENT:
+            return
+        self.event, self._event_s, pace = event, now_s, self._pace
+        acted = event.decision.reason is Reason.ACT
+        if pace and (acted or (event.swinging and event.onset_s < pace.since_s + _SAME_ROUND_S)):
+            # The time from the onset to a clean step's setpoint counts as part of the round.
+            pace.postpone(now_s - 1.0)
+        if pace and acted:
+            pace.await_order(now_s, self._levels(now_s))
+
+    def reset(self, now_s: float) -> None:
+        """A violation that is there already is corrected again only after another event."""
+        self._reset_s, self._event_s, self._after_event, self.event = now_s, -math.inf, False, None
+        self._unlatched, self._pace = Setpoint(), None
+        self._own_prices.clear()
+        self._bidder.forget()
+        self.exchange.clear_accounts()
+
+    def step(
+        self, now_s: float, snapshot: Floats, held: Setpoint, before_stage: Setpoint | None, may_act: bool
+    ) -> Round | None:
+        """`before_stage` is the setpoint before a recent stage of restoration. During an event, nothing may act."""
+        if self.mode == "off" or (now_s < self.due_s and now_s < self._thought_s + _THINK_EVERY_S):
+            return None
+        self._thought_s = now_s
+        self._follow_violation(now_s, held)
+        done = None
+        if self._decider.plausible(snapshot)[self._needed].all():
+            if may_act:
+                done = self._undo_stage(now_s, snapshot, held, before_stage) or self._round(
+                    now_s, snapshot, held
+                )
+            if self.mode == "peers":
+                self._report(now_s, snapshot)
+        elif self._pace and now_s >= self._pace.due_s:
+            done = self._note(now_s, Why.UNSOUND, held)
+        self._tidy(now_s)
+        return done
+
+    def _followed(self) -> list[Limit]:
+        return [limit for limit in self._watch.followed if self._grid.can_price(limit)]
+
+    def _levels(self, now_s: float) -> dict[str, float]:
+        levels = ((limit, limit.sound_level(now_s)) for limit in self._followed())
+        return {limit.name: limit.level if math.isnan(level) else level for limit, level in levels}
+
+    def _peers_violated(self, now_s: float) -> Iterable[tuple[int, Violation]]:
+        for bus, violation in self.exchange.violations(now_s):
+            if violation.reading > ACT_LEVEL if violation.branch else violation.excess_mw > 0:
+                yield bus, violation
+
+    def _follow_violation(self, now_s: float, held: Setpoint) -> None:
+        if not (followed := self._followed()):
+            self._pace, self._after_event = None, False
+            self._own_prices.clear()
+            return
+        since_s = max(limit.since_s for limit in followed)
+        jumped_s = max((limit.since_s for limit in followed if limit.sudden), default=-math.inf)
+        if self._pace is None or jumped_s > self._pace.since_s + self.plan.round_s and self._pace.useless:
+            self._pace, self._urgent = Pace(since_s, self.plan), True
+            if self.event and self.event.decision.reason is Reason.ACT and self._event_s >= since_s:
+                self._pace.await_order(self._event_s, self._levels(now_s))
+        self._pace.postpone(jumped_s)
+        self._pace.observe(now_s, self._levels(now_s))
+        self._after_event |= (
+            self.plan.without_event
+            or held.latched
+            or jumped_s > self._reset_s
+            or now_s - self._event_s <= AFTER_EVENT_S
+        )
+
+    def _own_violations(self, now_s: float, snapshot: Floats) -> dict[str, Violation]:
+        """Those that sound readings show, each with its price."""
+        violations, opened = {}, None
+        for limit in self._followed():
+            if not math.isnan(level := limit.sound_level(now_s)):
+                opened = opened or self.exchange.open_lines(now_s) | self._grid.open_lines(snapshot)
+                levels = level, limit.final_level(now_s, self.plan.unit_lag_s), self.plan.target
+                violation = self._grid.violation(limit, levels, snapshot, opened)
+                violations[limit.name] = replace(violation, price=self.exchange.prices.get(limit.name, 0.0))
+        return violations
+
+    def _undo_stage(
+        self, now_s: float, snapshot: Floats, held: Setpoint, before: Setpoint | None
+    ) -> Round | None:
+        if before is None:
+            return None
+        over = [x.name for x in self._followed() if x.alarm and x.sound_level(now_s) > ACT_LEVEL]
+        own = self._own_violations(now_s, snapshot) if over else {}
+        shed_mw, reserve_mw = before.shed_mw - held.shed_mw, before.reserve_mw - held.reserve_mw
+        blamed = [
+            _Rise(bus, violation, 0.0)
+            for bus, violation in (*((self._bus, own[name]) for name in over), *self._peers_violated(now_s))
+            if violation.relief.at(self._bus) * (shed_mw + reserve_mw * bool(violation.branch)) > 0
+        ]
+        if not blamed:
+            return None
+        if self._pace:
+            self._pace.postpone(now_s)
+            self._pace.await_order(now_s, self._levels(now_s))
+        self._why = Why.STAGE_UNDONE
+        return Round(now_s, Why.STAGE_UNDONE, tuple(map(self._priced, blamed)), held, before)
+
+    def _round(self, now_s: float, snapshot: Floats, held: Setpoint) -> Round | None:
+        pace, why, rises = self._pace, None, list[_Rise]()
+        if pace and now_s >= pace.due_s - _SAME_ROUND_S * self.exchange.news:
+            if not (why := self._reason_not_to(now_s, pace)):
+                why, rises = self._raise_prices(now_s, pace, snapshot, held)
+        elif not pace and self._why:
+            why = Why.SECURE
+        if heard := self._admit_prices(now_s):
+            why, rises = why if rises else Why.PEER, rises + heard
+        if why is None or not rises:
+            return why and self._note(now_s, why, held)
+        self._why = why if pace else None
+        for rise in rises:
+            self._bidder.note(rise.violation, rise.by)
+        return Round(now_s, why, tuple(map(self._priced, rises)), held, self._moved(held, snapshot, rises))
+
+    def _reason_not_to(self, now_s: float, pace: Pace) -> Why | None:
+        followed = self._followed()
+        over = [limit for limit in followed if limit.sound_level(now_s) > ACT_LEVEL]
+        if not over:
+            denied = any(x.level > 1 and x.alarm and not x.sound_level(now_s) > ALARM_LEVEL for x in followed)
+            return Why.UNSOUND if denied else Why.SECURE
+        if not self._after_event:
+            return Why.NO_EVENT
+        if pace.useless:
+            return Why.NO_EFFECT
+        # A peer cannot make this bus wait for longer than it would by itself.
+        peer_waits = now_s < pace.due_s + self.plan.patience_s and any(
+            violation.waiting for _, violation in self.exchange.violations(now_s)
+        )
+        on_its_way = all(limit.final_level(now_s, self.plan.unit_lag_s) <= ACT_LEVEL for limit in over)
+        return Why.WAITING if pace.waiting or peer_waits or on_its_way else None
+
+    def _raise_prices(
+        self, now_s: float, pace: Pace, snapshot: Floats, held: Setpoint
+    ) -> tuple[Why, list[_Rise]]:
+        own = self._own_violations(now_s, snapshot)
+        pace.review({name: violation.excess_mw for name, violation in own.items()})
+        if pace.useless:
+            return Why.NO_EFFECT, []
+        if linked := self.exchange.is_linked(now_s):
+            bid = self._bid_with_peers(now_s, own, pace)
+        else:
+            own = {name: replace(one, price=self.prices.get(name, 0.0)) for name, one in own.items()}
+            response = self._response(held, snapshot)
+            # A far end that did not do its part is dead, or has no room left.
+            helpers = self._grid.far_bus if pace.delivered > 0.5 else {}
+            bid = self._bidder.alone(own, response, helpers, pace.gain if helpers else max(pace.gain / 2, 1))
+        pace.spend(now_s, bid.expected)
+        rises = [_Rise(self._bus, own[name], bid.rises[name]) for name in own if bid.rises[name] > 0]
+        self._left_to_peers = not rises and any(bid.rises.values())
+        if not rises:
+            return Why.WAITING if self._left_to_peers else Why.EXHAUSTED, []
+        pace.await_order(now_s, self._levels(now_s))
+        for rise in rises:
+            name = limit_name(self._bus, rise.violation.branch)
+            if linked:
+                self.exchange.raise_price(now_s, name, rise.by)
+            else:
+                self._own_prices[name] = self._own_prices.get(name, 0.0) + rise.by
+        self._urgent = True
+        return Why.VIOLATED, rises
+
+    def _bid_with_peers(self, now_s: float, own: dict[str, Violation], pace: Pace) -> Bid:
+        """If the last round was left to peers and none of them acted, this one counts on nobody else's limits."""
+        heard: dict[str, Violation] = {}
+        for bus, violation in () if self._left_to_peers else self.exchange.violations(now_s):
+            name = limit_name(bus, violation.branch)
+            if name not in heard or violation.excess_mw > heard[name].excess_mw:
+                heard[name] = violation
+        worst = sorted(heard, key=lambda name: -heard[name].excess_mw)[: 2 * MAX_ENTRIES]
+        return self._bidder.with_peers({name: heard[name] for name in worst} | own, pace.gain)
+
+    def _admit_prices(self, now_s: float) -> list[_Rise]:
+        exchange, rises = self.exchange, []
+        for bus, violation in list(exchange.violations(now_s)) if exchange.news else ():
+            before = exchange.prices.get(limit_name(bus, violation.branch), 0.0)
+            if by := exchange.admit(now_s, bus, violation):
+                rises.append(_Rise(bus, replace(violation, price=before), by))
+        exchange.news = False
+        if rises:
+            self._event_s, self._left_to_peers = now_s, False
+            if self._pace:
+                self._pace.postpone(now_s)
+        return rises
+
+    def _response(self, held: Setpoint, snapshot: Floats) -> Response:
+        return Response(held if held.latched else self._unlatched, snapshot, self._decider.card, self._limits)
+
+    def _moved(self, held: Setpoint, snapshot: Floats, rises: list[_Rise]) -> Setpoint:
+        """α + Σ Δμ·sensitivity, through the rule."""
+        shifts = [(rise.by * rise.violation.relief.at(self._bus), rise.violation.branch) for rise in rises]
+        if not any(shift for shift, _ in shifts):
+            return held
+        by_lines = sum(shift for shift, branch in shifts if branch)
+        moved = self._response(held, snapshot).at(by_lines, sum(shift for shift, _ in shifts))
+        if held.latched or max(moved.shed_mw, abs(moved.reserve_mw)) >= _LEAST_MW:
+            self._unlatched = Setpoint()
+            return moved
+        self._unlatched = Setpoint(alpha=moved.alpha, alpha_shed=moved.alpha_shed)
+        return held
+
+    def _priced(self, rise: _Rise) -> PricedLimit:
+        one = rise.violation
+        name, sensitivity = limit_name(rise.bus, one.branch), one.relief.at(self._bus)
+        return PricedLimit(
+            name, rise.bus, one.reading, one.excess_mw, sensitivity, one.price, one.price + rise.by
+        )
+
+    def _note(self, now_s: float, why: Why, held: Setpoint) -> Round | None:
+        """A round that changes nothing is recorded only if its reason is new."""
+        if why is (self._why or Why.SECURE):
+            return None
+        self._why, prices = None if why is Why.SECURE else why, self.prices
+        limits = tuple(
+            PricedLimit(x.name, self._bus, x.reading(x.level), 0.0, 0.0, *[prices.get(x.name, 0.0)] * 2)
+            for x in self._followed()
+            if not math.isnan(x.level)
+        )
+        return Round(now_s, why, limits, held, held)
+
+    def _report(self, now_s: float, snapshot: Floats) -> None:
+        exchange = self.exchange
+        if not exchange.may_send(now_s, self._urgent):
+            return
+        own = self._own_violations(now_s, snapshot) if self._after_event else {}
+        repeated = {name: x for name, x in self._reported.items() if now_s < x[0] and x[1].price}
+        self._reported = {
+            name: (
+                until_s,
+                replace(one, reading=min(one.reading, self.plan.target), excess_mw=0.0, waiting=False),
+            )
+            for name, (until_s, one) in repeated.items()
+        }
+        waiting = bool(self._pace and self._pace.waiting)
+        for limit in self._followed():
+            if (one := own.get(limit.name)) and (one.price or limit.sound_level(now_s) > ALARM_LEVEL):
+                self._reported[limit.name] = now_s + _REPEAT_PRICE_S, replace(one, waiting=waiting)
+        violations = sorted((one for _, one in self._reported.values()), key=lambda one: -one.excess_mw)
+        heard = list(exchange.violations(now_s))
+        if not violations and not heard:
+            return
+        opened = [line for _, line in self._grid.open_lines(snapshot).values()]
+        neighbours = self._grid.far_bus.values()
+        answers = any(
+            bus in neighbours or abs(one.relief.at(self._bus)) >= _ANSWERS_FROM for bus, one in heard
+        )
+        if violations or opened or answers:
+            exchange.send(
+                now_s, Report(self._bus, tuple(violations[:MAX_ENTRIES]), tuple(opened[:MAX_ENTRIES]))
+            )
+            self._urgent = False
+
+    def _tidy(self, now_s: float) -> None:
+        exchange = self.exchange
+        exchange.expire(now_s)
+        if self._pace or self._why or self._reported or (exchange.news and exchange.is_linked(now_s)):
+            self.due_s = now_s + _THINK_EVERY_S
+        elif exchange.prices or exchange.refused:
+            self.due_s = now_s + _IDLE_EVERY_S
+        else:
+            self.due_s, self._unlatched = math.inf, Setpoint()
+            self._bidder.forget()

@@ -1,0 +1,127 @@
+"""What an agent has heard from its peers, the prices that they share, and the bound on each peer."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gridshed_agent.core.factors import OfferTable
+from gridshed_agent.core.pricing import Market, both_actions
+from gridshed_agent.core.reports import OpenLine, Report, Violation, limit_name
+from gridshed_agent.core.rounds import CorrectionPlan
+from gridshed_agent.core.signals import Floats
+
+REPORT_LIFE_S = 3.5
+_REPEAT_S, _SHORTEST_PAUSE_S = 1.0, 0.2
+_PRICE_LIFE_S = 60.0  # after the last report of its limit
+_ACCOUNT_LIFE_S = 3600.0  # after the last rise
+_MOST_LIMITS = 32  # that one peer may price
+_TRIED_SHARES = np.linspace(1, 0, 33)
+
+
+@dataclass
+class _Account:
+    """What one peer's prices have called for. Pairs are [reserve or shed, bus]."""
+
+    shift: Floats
+    most_mw: Floats  # the largest move so far
+    limits: set[str] = field(default_factory=set)
+    until_s: float = math.inf
+
+
+class Exchange:
+    """The price of a limit is the highest that anybody has given it, so the order of reports is of no account."""
+
+    def __init__(
+        self, bus: int, table: OfferTable, plan: CorrectionPlan, prices: Iterable[tuple[str, float]]
+    ) -> None:
+        self._bus, self.table, self._plan = bus, table, plan
+        self.prices = dict(prices)  # as far as they have been applied
+        self.refused: set[int] = set()
+        self.news = False  # a report holds a higher price
+        self.outgoing: Report | None = None
+        self._reports: dict[int, tuple[float, Report]] = {}
+        self._alive_s: dict[str, float] = {}
+        self._accounts: dict[int, _Account] = {}
+        self._sent_s = self._heard_s = -math.inf
+
+    def hear(self, now_s: float, report: Report) -> None:
+        if report.bus == self._bus or report.bus not in self.table.known:
+            return
+        self._heard_s = now_s
+        if report.violations or report.open_lines:
+            self._reports[report.bus] = now_s, report
+        else:
+            self._reports.pop(report.bus, None)
+        for violation in report.violations:
+            if (name := limit_name(report.bus, violation.branch)) in self.prices:
+                self._alive_s[name] = now_s
+            self.news |= self._rise(report.bus, violation) > 0
+
+    def is_linked(self, now_s: float) -> bool:
+        return now_s - self._heard_s <= REPORT_LIFE_S
+
+    def violations(self, now_s: float) -> Iterator[tuple[int, Violation]]:
+        """Each with the bus that reports it."""
+        for bus, (heard_s, report) in self._reports.items():
+            if now_s - heard_s <= REPORT_LIFE_S and bus not in self.refused:
+                yield from ((bus, violation) for violation in report.violations)
+
+    def open_lines(self, now_s: float) -> dict[int, tuple[int, OpenLine]]:
+        """By branch."""
+        live = (report for at_s, report in self._reports.values() if now_s - at_s <= REPORT_LIFE_S)
+        return {line.branch: (report.bus, line) for report in live for line in report.open_lines}
+
+    def admit(self, now_s: float, bus: int, violation: Violation) -> float:
+        """Takes over a peer's price, as far as that peer's bound allows. Returns the rise."""
+        if (rise := self._rise(bus, violation)) <= 0:
+            return 0.0
+        name, table = limit_name(bus, violation.branch), self.table
+        account = self._accounts.setdefault(bus, _Account(*np.zeros((2, 2, len(table.buses)))))
+        account.until_s = now_s + _ACCOUNT_LIFE_S
+        account.limits.add(name)
+        shift = rise * both_actions(violation.relief.dense(table.numbers), violation.branch is not None)
+        market, allowed_mw = Market(table.array, account.shift), self._plan.peer_share * sum(table.shed_mw)
+        for share in _TRIED_SHARES if len(account.limits) <= _MOST_LIMITS else (0.0,):
+            moved_mw = np.maximum(np.abs(market.actions(share * shift)), account.most_mw)
+            if moved_mw[0].sum() <= 2 * allowed_mw and moved_mw[1].sum() <= allowed_mw:
+                break
+        if share < 1:
+            self.refused.add(bus)
+        account.shift, account.most_mw = account.shift + share * shift, moved_mw
+        admitted = float(share * rise)
+        self.raise_price(now_s, name, admitted)
+        return admitted
+
+    def raise_price(self, now_s: float, name: str, rise: float) -> None:
+        if rise > 0:
+            self.prices[name], self._alive_s[name] = self.prices.get(name, 0.0) + rise, now_s
+
+    def may_send(self, now_s: float, urgent: bool) -> bool:
+        return now_s - self._sent_s >= (_SHORTEST_PAUSE_S if urgent else _REPEAT_S)
+
+    def send(self, now_s: float, report: Report) -> None:
+        self.outgoing, self._sent_s = report, now_s
+        for violation in report.violations:
+            if (name := limit_name(self._bus, violation.branch)) in self.prices:
+                self._alive_s[name] = now_s
+
+    def expire(self, now_s: float) -> None:
+        self._reports = {bus: x for bus, x in self._reports.items() if now_s - x[0] <= REPORT_LIFE_S}
+        for name in list(self.prices):
+            if now_s - self._alive_s.setdefault(name, now_s) > _PRICE_LIFE_S:
+                del self.prices[name], self._alive_s[name]
+        for bus in [bus for bus, account in self._accounts.items() if now_s > account.until_s]:
+            del self._accounts[bus]
+            self.refused.discard(bus)
+
+    def clear_accounts(self) -> None:
+        self._accounts.clear()
+        self.refused.clear()
+
+    def _rise(self, bus: int, violation: Violation) -> float:
+        rise = min(violation.price, self._plan.max_price) - self.prices.get(
+            limit_name(bus, violation.branch), 0
+        )
+        return rise if rise > 1e-6 and bus not in self.refused else 0.0

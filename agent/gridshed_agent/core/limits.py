@@ -1,0 +1,189 @@
+"""The watch on a bus's limits: its lines' ratings and its voltage band.
+
+Each limit has a level that is 1 on the limit: a line's loading, or 1 plus the pu by which the voltage is out.
+"""
+
+import math
+from collections import deque
+from statistics import median
+
+import numpy as np
+
+from gridshed_agent.core.decision import Decider
+from gridshed_agent.core.reports import limit_name
+from gridshed_agent.core.signals import VM, Floats, branch_p, branch_q
+from gridshed_agent.core.witness import Witness
+
+# A meter's gain may be 0.2% out, so a line that is just over its rating can read just under it.
+ALARM_LEVEL, _CLEAR_LEVEL = 0.994, 0.991
+_LOOK_EVERY_S, _LOOK_CLOSELY_S = 0.25, 0.09
+_PERSIST_S = 1.0
+TREND_S = 3.0
+_FEWEST_SAMPLES = 3
+_JUMP = 0.01  # from one look to the next
+_LONE_S = 1.5  # by then the slowest meter has shown the step too
+
+
+class Limit:
+    """From the first look above the alarm's level until it has been clear for a while, it is `followed`."""
+
+    def __init__(
+        self, name: str, branch: int | None, places: tuple[int, ...], bound: float, jump: float
+    ) -> None:
+        self.name, self.branch, self.places = name, branch, places
+        self.bound = bound  # a rating, the lowest voltage, or minus the highest
+        self._jump = max(jump, _JUMP)
+        self.level = self._known = math.nan
+        self.followed = self.alarm = False
+        self._begin(math.inf, None)
+
+    def level_of(self, values: list[float]) -> float:
+        if self.branch is None:
+            return 1 + self.bound - math.copysign(values[self.places[0]], self.bound)
+        return math.hypot(values[self.places[0]], values[self.places[1]]) / self.bound
+
+    def reading(self, level: float) -> float:
+        """The loading, or the voltage in pu."""
+        return level if self.branch else abs(1 + self.bound - level)
+
+    def sound_level(self, now_s: float, span_s: float = _PERSIST_S) -> float:
+        """The median of the recent levels that the other meters bear out. NaN if there are too few."""
+        if not self._sound or now_s - self._sound[-1][0] > _LONE_S or len(self._sound) < _FEWEST_SAMPLES:
+            return math.nan
+        return median(level for at_s, level in self._sound if at_s >= self._sound[-1][0] - span_s)
+
+    def final_level(self, now_s: float, lag_s: float) -> float:
+        """Where the level ends if its fall is that of units with this lag. A rise is not extrapolated."""
+        if math.isnan(level := self.sound_level(now_s, TREND_S)) or not lag_s:
+            return level
+        times_s, levels = np.array(self._sound).T
+        to_go = np.exp((times_s[0] - times_s) / lag_s)
+        spread = to_go - to_go.mean()
+        return min(level, float(levels.mean() - to_go.mean() * (spread @ levels) / (spread @ spread)))
+
+    def look(self, now_s: float, level: float, earlier: list[float] | None) -> None:
+        """`earlier` is a snapshot from just before."""
+        self.level = level
+        if level > ALARM_LEVEL and not self.followed:
+            self.followed = True
+            self._begin(now_s, earlier)
+        if self.followed and not math.isnan(level):
+            self._follow(now_s, level, earlier)
+        if not math.isnan(level):
+            self._known = level
+
+    def corroborate(
+        self, now_s: float, values: list[float], taken_s: Floats | None, witness: Witness
+    ) -> None:
+        """After `look`, while followed: keeps the level if the readings are new and agree."""
+        read_s = now_s if taken_s is None else float(taken_s[list(self.places)].min())
+        if read_s <= self._read_s or self._discredited or not witness.is_complete(values):
+            return
+        self._read_s = read_s
+        if witness.stands_alone(self.places, self._before, values):
+            self._alone_s = min(self._alone_s, now_s)
+            self._discredited = now_s - self._alone_s > _LONE_S
+            return
+        self._alone_s = math.inf
+        level = min(self.level, self.level_of(witness.implied(self.places, self._before, values)))
+        self._sound.append((now_s, level))
+        while self._sound[0][0] < now_s - TREND_S and len(self._sound) > _FEWEST_SAMPLES:
+            self._sound.popleft()
+        if self._sound[0][0] < now_s - 2 * TREND_S:
+            self._sound.popleft()
+        if len(self._sound) >= _FEWEST_SAMPLES and now_s - self.since_s <= TREND_S:
+            self.peak = max(self.peak, self.sound_level(now_s))
+
+    def _begin(self, now_s: float, earlier: list[float] | None) -> None:
+        self.since_s = self._high_s = now_s  # `since_s` moves on to a later jump
+        self.sudden = False  # it came with a jump
+        self.peak = 0.0
+        self._before = earlier
+        self._jumped: tuple[float, float, list[float] | None] | None = None  # when, and from what
+        self._seen: deque[tuple[float, float]] = deque()
+        self._sound: deque[tuple[float, float]] = deque()
+        self._read_s, self._alone_s, self._discredited = -math.inf, math.inf, False
+
+    def _follow(self, now_s: float, level: float, earlier: list[float] | None) -> None:
+        if level > ALARM_LEVEL and level - self._known > self._jump and not self._jumped:
+            self._jumped, self._before = (now_s, self._known, self._before), earlier
+        self._seen.append((now_s, level))
+        while self._seen[0][0] < now_s - _PERSIST_S:
+            self._seen.popleft()
+        recent = median(level for _, level in self._seen)
+        if self._jumped and now_s - self._jumped[0] >= _PERSIST_S:
+            at_s, from_level, before = self._jumped
+            if recent - from_level > self._jump / 2:
+                self.sudden, self.since_s = True, at_s
+            else:
+                self._before = before
+            self._jumped = None
+        if self.alarm or now_s - self.since_s >= _PERSIST_S:
+            self.alarm = recent > (_CLEAR_LEVEL if self.alarm else ALARM_LEVEL)
+        if level > _CLEAR_LEVEL or self.alarm:
+            self._high_s = now_s
+        self.followed = now_s - self._high_s < TREND_S
+
+
+class LimitWatch:
+    """Call `look` from `due_s` on, in every phase. An alarm holds while its signal is missing."""
+
+    def __init__(self, decider: Decider) -> None:
+        self.limits: list[Limit] = []
+        self.followed: list[Limit] = []
+        self.overload = self.voltage = False
+        self._earlier: deque[list[float]] = deque(maxlen=2)
+        self.use(decider)
+
+    def use(self, decider: Decider) -> None:
+        """A limit that the new model shares with the old one keeps its state."""
+        self._decider, card, place = decider, decider.card, decider.names.index
+        limits = []
+        for line in card.lines:
+            p, q = place(branch_p(line.row)), place(branch_q(line.row))
+            jump = float(decider.trigger[p]) / line.rating_mva
+            limits.append(Limit(limit_name(card.bus, line.row), line.row, (p, q), line.rating_mva, jump))
+        if card.voltage_band_pu and VM in decider.names:
+            low, high = card.voltage_band_pu
+            jump = float(decider.trigger[place(VM)])
+            limits += (Limit(limit_name(card.bus, None), None, (place(VM),), b, jump) for b in (low, -high))
+        known = {(limit.name, limit.bound): limit for limit in self.limits}
+        self.limits = [known.get((limit.name, limit.bound), limit) for limit in limits]
+        self._witness = Witness(decider) if limits else None
+        self._sum_up(-math.inf)
+
+    @property
+    def loadings(self) -> dict[int, float]:
+        """By the line's row, with 1 at the rating, and NaN while it is not read."""
+        return {limit.branch: limit.level for limit in self.limits if limit.branch}
+
+    def cause(self, kind: str) -> str:
+        """Of the alarm `overload` or `voltage`, in words."""
+        raised = [limit for limit in self.followed if limit.alarm]
+        if kind == "voltage":
+            return "; ".join(f"{x.reading(x.level):.3f} pu" for x in raised if not x.branch)
+        return "; ".join(f"branch {x.branch} is at {x.level:.1%}" for x in raised if x.branch)
+
+    def look(self, now_s: float, snapshot: Floats, taken_s: Floats | None, plausible: bool) -> None:
+        """`plausible` spares the test of a snapshot that is known to be so."""
+        if not plausible:
+            flags = self._decider.plausible(snapshot)
+            snapshot, plausible = np.where(flags, snapshot, np.nan), bool(flags.all())
+        values = snapshot.tolist()
+        earlier = self._earlier[0] if self._earlier else None
+        for limit in self.limits:
+            limit.look(now_s, limit.level_of(values), earlier)
+            if limit.followed and self._witness:
+                limit.corroborate(now_s, values, taken_s, self._witness)
+        if plausible:
+            self._earlier.append(values)
+        self._sum_up(now_s)
+
+    def _sum_up(self, now_s: float) -> None:
+        self.followed = [limit for limit in self.limits if limit.followed]
+        self.overload = self.voltage = False
+        for limit in self.followed:
+            self.overload |= limit.alarm and limit.branch is not None
+            self.voltage |= limit.alarm and limit.branch is None
+        pause_s = _LOOK_CLOSELY_S if self.followed else _LOOK_EVERY_S
+        self.due_s = now_s + pause_s if self.limits else math.inf

@@ -1,0 +1,49 @@
+"""What a bus's other meters say of one that shows a violation. A real change never moves one meter alone."""
+
+import math
+
+import numpy as np
+
+from gridshed_agent.core.balance import balances
+from gridshed_agent.core.decision import Decider
+from gridshed_agent.core.signals import FREQ
+
+
+class Witness:
+    """`places` are those of the signals of one instrument, and `before` is a snapshot before the violation."""
+
+    def __init__(self, decider: Decider) -> None:
+        self._balances = balances(decider.card)
+        self._triggers = [
+            (place, float(decider.trigger[place])) for place, name in enumerate(decider.names) if name != FREQ
+        ]
+
+    def is_complete(self, values: list[float]) -> bool:
+        """The frequency says nothing of a limit, and may be missing."""
+        return not any(math.isnan(values[place]) for place, _ in self._triggers)
+
+    def stands_alone(self, places: tuple[int, ...], before: list[float] | None, values: list[float]) -> bool:
+        if before is None:
+            return False
+        # A change that is just past one trigger may be just short of all others.
+        steps = [(at in places, abs(values[at] - before[at]) / trigger) for at, trigger in self._triggers]
+        own = max(size for is_own, size in steps if is_own)
+        return own > 2 and all(size < 1 for is_own, size in steps if not is_own)
+
+    def implied(
+        self, places: tuple[int, ...], before: list[float] | None, values: list[float]
+    ) -> list[float]:
+        """The snapshot with all of the bus's imbalance put down to this instrument."""
+        implied, now = list(values), np.nan_to_num(values)
+        for balance in self._balances:
+            error = balance.residual(now)
+            if before is not None and balance.closes(now):
+                # The meters' constant errors cancel in a change, so that a smaller fault shows.
+                then = np.array(before)
+                error -= balance.residual(then)
+                error *= abs(error) > balance.tolerance(now - then)
+            elif balance.closes(now):
+                continue
+            for place in places:
+                implied[place] -= float(balance.signs[place]) * error
+        return implied
