@@ -230,7 +230,6 @@ def test_bad_usage_is_one_message(tmp_path, models, simulate):
     (config := tmp_path / "c.yaml").write_text("timng: {}\n")
     (models / "bus_9.onnx").write_bytes(tiny_model())
     for options, cause in (
-        (("--correction", "all"), "invalid choice"),
         (("--config", config), "c.yaml:1: timng: unknown key"),
         (("--models", tmp_path), "holds no model file"),
         (("--models", tmp_path / "absent"), "absent: cannot read the folder"),

@@ -26,6 +26,7 @@ from gridshed_trainer.learning.lesson import View, price_scale
 from gridshed_trainer.learning.network import Layers, forward, price_z, scaled, to_price
 from gridshed_trainer.learning.runtime import jax
 from gridshed_trainer.learning.scaling import Scaling
+from gridshed_trainer.learning.sensitivities import correction_fields
 from gridshed_trainer.models import with_card
 from gridshed_trainer.study.study import Study
 
@@ -126,6 +127,7 @@ def format_2_fields(study: Study, site: Site) -> dict[str, Any]:
         "lines": site_lines(study, site),
         "voltage_band_pu": study.settings.limits.voltage_pu,
         "trained_for": study.range_in_words,
+        **correction_fields(study)(site.number),
     }
 
 
