@@ -18,7 +18,7 @@ from typing import Any
 from gridshed_agent.core.phases import IN_EVENT
 from gridshed_agent.core.signals import Floats
 from gridshed_agent.core.timing import Timing
-from gridshed_agent.daemon.status import LATCHED
+from gridshed_agent.daemon.status import LATCHED, Alarm
 from gridshed_agent.simulation import Output
 from gridshed_trainer.data.plan import plan_scenarios
 from gridshed_trainer.evaluation.closed_loop import conditions, score_snapshots, try_snapshots
@@ -30,10 +30,11 @@ from gridshed_trainer.evaluation.summary import (
     describe_through_time,
 )
 from gridshed_trainer.evaluation.timed import through_time
+from gridshed_trainer.evaluation.variants import PREDICTION, Variant
 from gridshed_trainer.models import read_models, read_training
 from gridshed_trainer.parallel import Workers, available_cores
 from gridshed_trainer.study.settings import Evaluation, Noise
-from gridshed_trainer.study.study import load_study
+from gridshed_trainer.study.study import Study, load_study
 
 ROOT = Path(__file__).parents[1]
 REFERENCE_NOISE = Noise(gain=0, load_drift=0, frequency_drift_hz=0)
@@ -43,12 +44,13 @@ _LONGEST_EVENT_S = Timing.settle_s + Timing.window_s + Timing.swing_s + Timing.g
 class SimulateProcess:
     """`gridshed-agent simulate`, spoken to in JSON lines."""
 
-    def __init__(self, folder: Path, signals: Mapping[int, tuple[str, ...]]) -> None:
+    def __init__(self, folder: Path, signals: Mapping[int, tuple[str, ...]], correction: str = "off") -> None:
         command = [sys.executable, "-m", "gridshed_agent", "simulate", "--models", str(folder)]
         self.process = subprocess.Popen(
-            [*command, "--correction", "off"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+            [*command, "--correction", correction], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
         )
-        self._signals = signals
+        self._signals, self._corrects = signals, correction != "off"
+        self.rounds = None  # the process does not tell them
         self.outputs: dict[int, Output] = {}
         self._waited_s, self._ts = 0.0, 0.0
 
@@ -57,6 +59,12 @@ class SimulateProcess:
         """A latched agent does not say whether it is in another event, so it is given the time for one."""
         states = {output.state for output in self.outputs.values()}
         return bool(states & IN_EVENT) or (LATCHED in states and self._ts < self._waited_s)
+
+    @property
+    def correcting(self) -> bool:
+        """A round comes only while some agent has one of these alarms."""
+        alarms = {alarm for output in self.outputs.values() for alarm in output.alarms}
+        return self._corrects and not alarms.isdisjoint((Alarm.OVERLOAD, Alarm.VOLTAGE))
 
     def restart(self) -> None:
         self._ask({"restart": True})
@@ -88,8 +96,9 @@ class SimulateProcess:
 
 class ProcessFleet(Fleet):
     @contextmanager
-    def in_lock_step(self) -> Iterator[Agents]:
-        agents = SimulateProcess(self._folder, {site.number: site.signals for site, _ in self.agents})
+    def in_lock_step(self, variant: Variant = PREDICTION, study: Study | None = None) -> Iterator[Agents]:
+        signals = {site.number: site.signals for site, _ in self.all_agents}
+        agents = SimulateProcess(self._folder, signals, variant.correction)
         with agents.process:
             yield agents
 
@@ -143,7 +152,7 @@ def main() -> None:
     in_time = through_time(fleet, snapshots, workers)
     print(*describe_through_time(in_time), sep="\n", flush=True)
 
-    buses = buses_by_shed(list(models), loop)
+    buses = buses_by_shed(list(fleet.buses), loop)
     quiet = quiet_hours(Fleet(own, models, arguments.models), buses, workers, snapshots.points)
     print(f"\nwithout an event: {quiet}")
     if arguments.json:

@@ -13,16 +13,20 @@ from scipy.special import logit
 
 from gridshed_agent.core.card import GRAPH_OUTPUTS
 from gridshed_agent.core.decision import REASONS, Decider, Decisions
+from gridshed_agent.core.rounds import Round
 from gridshed_agent.core.signals import Flags, Floats
+from gridshed_agent.core.timing import Timing
 from gridshed_agent.errors import InputError
 from gridshed_agent.model import parse_model
 from gridshed_agent.simulation import Output, Simulation
 from gridshed_trainer.data.meters import Meters, Site
 from gridshed_trainer.data.noise import instruments
+from gridshed_trainer.evaluation.variants import PREDICTION, Variant, feeder_tables
 from gridshed_trainer.models import model_path
 from gridshed_trainer.study.study import Study
 
 IS_DOUBT = np.array([reason.is_doubt for reason in REASONS])
+_LEAST_NOISE = 1e-6
 _SATURATED = 1e-7  # a float32 tells no more of a gate near 1
 
 
@@ -42,6 +46,13 @@ class Agents(Protocol):
 
     @property
     def busy(self) -> bool: ...
+
+    @property
+    def correcting(self) -> bool: ...
+
+    @property
+    def rounds(self) -> Sequence[tuple[int, Round]] | None:
+        """Those of the last frame; None if they cannot be known."""
 
     def restart(self) -> None: ...
 
@@ -89,10 +100,25 @@ class Fleet:
         """Whether the models count their reserves from the output before the event."""
         return all(decider.card.format_version == 1 for _, decider in self.agents)
 
+    @cached_property
+    def corrects(self) -> bool:
+        """Whether the models carry what the correction needs."""
+        return any(decider.card.offers for _, decider in self.agents)
+
     @contextmanager
-    def in_lock_step(self) -> Iterator[Agents]:
-        """The object behind `gridshed-agent simulate`, with default settings."""
-        yield Simulation(decider for _, decider in self.all_agents)
+    def in_lock_step(self, variant: Variant = PREDICTION, study: Study | None = None) -> Iterator[Agents]:
+        """The object behind `gridshed-agent simulate`, with default settings. `study` sizes the feeders."""
+        noise = self.study.noise
+        # Frames with fresh noise never repeat a value, and the watch for that takes a third of the time.
+        noisy = min(noise.power_mva, noise.voltage_pu, noise.frequency_hz) > _LEAST_NOISE
+        yield Simulation(
+            (decider for _, decider in self.all_agents),
+            Timing(frozen_s=0.0) if noisy else None,
+            correction=variant.correction,
+            limits=feeder_tables(study or self.study, variant.feeders),
+            networks=variant.networks,
+            loss=variant.loss,
+        )
 
     def act(self, pre: Floats, post: Floats, rng: np.random.Generator, noise_scale: float = 1.0) -> Actions:
         """`pre` and `post` are true readings of `meters`, one row a case. The study's errors are added."""

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from gridshed_trainer.evaluation.comparison import side_by_side
 from gridshed_trainer.evaluation.schedule import GENERATORS
-from gridshed_trainer.evaluation.wording import main_group, remedy, titled_rates
+from gridshed_trainer.evaluation.wording import COMPARED, MODES, main_group, remedy, titled_rates
 
 _COLUMNS = (
     ("relieved %", "relieved_pct", ".1f"),
@@ -47,7 +48,7 @@ def describe_through_time(timed: dict[str, Any]) -> list[str]:
     main = main_group(timed)
     lines = [
         "",
-        f"through time, with slow actuators ({(main or 'no_outages').replace('_', ' ')}):",
+        f"through time, with prediction alone ({(main or 'no_outages').replace('_', ' ')}):",
     ]
     for title, rate in titled_rates(timed):
         if rate["of"]:
@@ -59,7 +60,26 @@ def describe_through_time(timed: dict[str, Any]) -> list[str]:
         lines.append(f"  time to relief: median {relief_s['median']:g} s, longest {relief_s['longest']:g} s")
     if (ratio := timed["groups"].get(GENERATORS, {}).get("agents", {}).get("uniform_shed_ratio")) is not None:
         lines.append(f"  generator outages: {ratio:.2f} times the shed of the same share off every load")
+    return lines + _describe_correction(timed)
+
+
+def _describe_correction(timed: dict[str, Any]) -> list[str]:
+    if not (columns := side_by_side(timed)):
+        return []
+    lines = [
+        "",
+        f"{'the same samples, with the correction:':<40}" + "".join(f"{MODES[m]:>22}" for m in columns),
+    ]
+    for key, (title, spec, unit) in COMPARED.items():
+        cells = (_cell(column[key], spec, unit) for column in columns.values())
+        lines.append(f"  {title.lower():<38}" + "".join(f"{cell:>22}" for cell in cells))
     return lines
+
+
+def _cell(value: dict[str, Any] | float | None, spec: str, unit: str) -> str:
+    if not isinstance(value, dict):
+        return "-" if value is None else f"{value:{spec}}{unit}"
+    return f"{value['pct']:{spec}}{unit} ({value['count']} of {value['of']})" if value["of"] else "-"
 
 
 def describe_conditions(conditions: dict[str, Any]) -> list[str]:

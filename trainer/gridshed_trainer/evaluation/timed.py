@@ -11,9 +11,11 @@ from gridshed_trainer.data.events import SampleError, Simulator
 from gridshed_trainer.data.plan import DISTURBANCES, Kind
 from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.evaluation.closed_loop import Snapshots
+from gridshed_trainer.evaluation.comparison import worst_events
 from gridshed_trainer.evaluation.fleet import Fleet
+from gridshed_trainer.evaluation.runs import DEAD_SHARE, Courses, Occurrence, Runner, modes_of
 from gridshed_trainer.evaluation.timed_scores import Timed, timed_scores
-from gridshed_trainer.evaluation.timeline import Course, Disturbance, Rig
+from gridshed_trainer.evaluation.timeline import Disturbance
 from gridshed_trainer.evaluation.trials import (
     Origin,
     Sample,
@@ -24,6 +26,8 @@ from gridshed_trainer.evaluation.trials import (
     frequency_offset,
     sample_stream,
 )
+from gridshed_trainer.evaluation.variants import Variant
+from gridshed_trainer.evaluation.wording import main_group
 from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.grid.state import CollapseError
 from gridshed_trainer.parallel import Workers
@@ -46,6 +50,7 @@ _TASK_EVENTS = 25
 class _Event(NamedTuple):
     subject: Contingency | str  # an outage, or a kind of disturbance
     origin: Origin
+    with_dead: bool = False  # it is also tried with some agents dead
 
 
 @dataclass(frozen=True)
@@ -69,16 +74,30 @@ def through_time(fleet: Fleet, snapshots: Snapshots, workers: Workers) -> dict[s
         for kind in _KINDS
         for draw in range(counts.disturbances if points else 0)
     ]
-    outages = [_Event(trial.contingency, trial.origin) for trials in chosen.values() for trial in trials]
-    courses = _run(fleet, [*outages, *disturbances], workers)
-    return timed_scores(
-        {
-            name: [Timed(t, courses[_Event(t.contingency, t.origin)]) for t in ts]
-            for name, ts in chosen.items()
-        },
-        {kind: [courses[e] for e in disturbances if e.subject == kind and e in courses] for kind in _KINDS},
-        len(fleet.buses),
-    )
+    main = main_group({"groups": chosen})
+    outages = {
+        name: [_Event(t.contingency, t.origin, fleet.corrects and name == main and t.curable) for t in trials]
+        for name, trials in chosen.items()
+    }
+    courses = _run(fleet, [*(e for events in outages.values() for e in events), *disturbances], workers)
+    groups = {
+        mode: {
+            name: [Timed(t, courses[e][mode]) for t, e in zip(trials, outages[name], strict=True)]
+            for name, trials in chosen.items()
+        }
+        for mode in modes_of(fleet)
+    }
+    found = [event for event in disturbances if event in courses]
+    scores = {
+        mode: timed_scores(
+            timed,
+            {kind: [courses[e][mode] for e in found if e.subject == kind] for kind in _KINDS},
+            len(fleet.all_agents),
+        )
+        for mode, timed in groups.items()
+    }
+    worst = worst_events({mode: timed[main] for mode, timed in groups.items()}) if main else []
+    return scores.pop("off") | {"correction": scores, "worst_events": worst}
 
 
 def _counts(fleet: Fleet, samples: int) -> _Counts:
@@ -110,7 +129,7 @@ def _choose(trials: Sequence[Trial], counts: _Counts, part: int, rng: np.random.
     return chosen
 
 
-def _run(fleet: Fleet, events: Sequence[_Event], workers: Workers) -> dict[_Event, Course]:
+def _run(fleet: Fleet, events: Sequence[_Event], workers: Workers) -> dict[_Event, Courses]:
     """The events of a point go together, so that it is dispatched once."""
     tasks: list[tuple[_Event, ...]] = []
     for event in sorted(events, key=lambda event: event.origin.point or 0):
@@ -123,7 +142,7 @@ def _run(fleet: Fleet, events: Sequence[_Event], workers: Workers) -> dict[_Even
             tasks[-1] += (event,)
         else:
             tasks.append((event,))
-    courses: dict[_Event, Course] = {}
+    courses: dict[_Event, Courses] = {}
     with progress("through time", len(events), "event") as bar:
         for task, found in workers.run(_follow, fleet, tasks):
             courses |= found
@@ -131,21 +150,27 @@ def _run(fleet: Fleet, events: Sequence[_Event], workers: Workers) -> dict[_Even
     return courses
 
 
-def _follow(fleet: Fleet, events: Sequence[_Event]) -> dict[_Event, Course]:
+def _follow(fleet: Fleet, events: Sequence[_Event]) -> dict[_Event, Courses]:
     """A disturbance with no power flow has no course."""
     courses, study, at = {}, fleet.study, None
-    with fleet.in_lock_step() as agents:
-        rig = Rig(fleet, agents)
+    with Runner(fleet) as runner:
         for event in events:
-            subject, (point, draw) = event
+            subject, (point, draw), with_dead = event
             if point != at:
                 study, at = at_point(fleet.study, point), point
-            noise = sample_stream(study, f"frames of {subject}", draw)
             if isinstance(subject, Contingency):
                 (sample,) = draw_samples(study, TrialTask(((subject, draw, draw + 1),), point))
-                courses[event] = rig.follow(study, sample, noise)
+                occurrence = Occurrence(study, sample, str(subject), draw)
             elif drawn := _disturbance(study, subject, draw):
-                courses[event] = rig.follow(study, drawn[0], noise, drawn[1])
+                occurrence = Occurrence(study, drawn[0], subject, draw, drawn[1])
+            else:
+                continue
+            courses[event] = alive = runner.in_every_mode(occurrence)
+            if with_dead:
+                for mode, course in runner.with_faults(
+                    occurrence, Variant(dead_share=DEAD_SHARE), alive
+                ).items():
+                    alive[mode] = alive[mode]._replace(with_dead=course.result.secure)
     return courses
 
 

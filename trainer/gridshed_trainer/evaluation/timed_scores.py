@@ -31,6 +31,7 @@ _RATES: dict[str, tuple[Callable[[Trial], bool], Callable[[Result], bool]]] = {
 def timed_scores(
     groups: Mapping[str, Sequence[Timed]], disturbances: Mapping[str, Sequence[Course]], agents: int
 ) -> dict[str, Any]:
+    """For one mode of correction."""
     every = [one for group in groups.values() for one in group]
     listed = [one for name, group in groups.items() if name != UNLISTED for one in group]
     untrained = [c for name in (UNSEEN, UNLISTED) for t, c in groups.get(name, ()) if t.harmless]
@@ -51,11 +52,13 @@ def _group(timed: Sequence[Timed]) -> dict[str, Any]:
     trials = [replace(t, results=t.results | {AGENTS: course.result}) for t, course in timed]
     times_s = [c.relief_s for t, c in timed if t.overloading and c.relief_s is not None]
     overloads = [one for one in timed if one.trial.overloading]
+    with_dead = [course.with_dead for _, course in timed if course.with_dead is not None]
     return {
         "samples": len(timed),
         "agents": strategy_scores(trials, AGENTS),
         "rates": {name: _named_rate(timed, name) for name in _RATES}
         | {
+            "dead_relieved": rate(with_dead),
             "left_without_alarm": _rate(overloads, lambda o: not (o.course.result.secure or o.course.alarms)),
             "harmless_with_alarm": _rate(
                 [o for o in timed if o.trial.harmless], lambda o: o.course.alarms > 0

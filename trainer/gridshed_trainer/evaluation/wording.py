@@ -12,6 +12,17 @@ DEFENCES = {
     "steady_state": "relays, since it is on the very edge of having a power flow",
     "none": "no defence, since the whole grid is dark",
 }
+MODES = {"off": "prediction alone", "own": "own", "peers": "peers"}
+# Title, format and unit.
+COMPARED = {
+    "curable_relieved_pct": ("Curable overloads relieved", ".1f", "%"),
+    "dead_relieved_pct": ("Relieved with 5% of the agents dead", ".1f", "%"),
+    "shed_ratio": ("Shed ÷ the central optimum", ".2f", ""),
+    "needless_shed_pct": ("Harmless outages with a shed", ".1f", "%"),
+    "made_insecure_pct": ("Secure grids made insecure", ".2f", "%"),
+    "no_alarm_pct": ("Overloads left with no alarm", ".1f", "%"),
+    "relief_s": ("Median time to relief", ".1f", " s"),
+}
 _RATES = {
     "curable_relieved": "Curable overloads relieved",
     "relieved": "All overloads relieved",

@@ -12,9 +12,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from gridshed_agent.files.atomic import write_atomically
 from gridshed_trainer.data.meters import Meters
 from gridshed_trainer.evaluation import wording
+from gridshed_trainer.evaluation.comparison import side_by_side
 from gridshed_trainer.grid.case import Case
 from gridshed_trainer.identify.summary import costliest, omissions, unnoticed, verdict
 from gridshed_trainer.report import charts, curves, figures, words
+from gridshed_trainer.report.courses import course_plot
 from gridshed_trainer.report.network import network
 
 _PACKAGE = "gridshed_trainer.report"
@@ -39,6 +41,7 @@ def render(report: dict[str, Any], case: Case) -> str:
     templates.globals.update(frame=charts, words=words, wording=wording, plot_frame=curves)
     style, script = ((files(_PACKAGE) / "page" / name).read_text("utf-8") for name in ("style.css", "map.js"))
     outages, identified = report["closed_loop"]["outages"], report.get("identifiability")
+    timed = report.get("through_time")
     return templates.get_template("report.html").render(
         report=report,
         case=case,
@@ -46,7 +49,9 @@ def render(report: dict[str, Any], case: Case) -> str:
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         sites=len(Meters(case).sites),
-        timed=report.get("through_time"),
+        timed=timed,
+        compared=side_by_side(timed) if timed else {},
+        courses=[course_plot(event) for event in timed.get("worst_events", ())] if timed else [],
         conditions=report.get("conditions"),
         remedies={
             entry["name"]: wording.remedy(entry) for entry in report["closed_loop"].get("collapses", ())

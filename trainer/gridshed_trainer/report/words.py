@@ -2,10 +2,18 @@
 
 from typing import Any
 
+from gridshed_trainer.evaluation.comparison import CORRECTING
+from gridshed_trainer.evaluation.wording import COMPARED
 from gridshed_trainer.grid.case import Case
 
 # Title, format and unit.
+OF_THE_CORRECTION = {
+    f"{mode}_{key}": (f"Correction “{mode}”: {title[0].lower()}{title[1:]}", *form)
+    for mode in CORRECTING
+    for key, (title, *form) in COMPARED.items()
+}
 HEADLINE = {
+    **OF_THE_CORRECTION,
     "curable_relieved_pct": ("Curable overloads relieved", ".1f", "%"),
     "relieved_pct": ("Overloads relieved", ".1f", "%"),
     "worst_loading_pct": ("Worst line after the agents act", ".1f", "%"),

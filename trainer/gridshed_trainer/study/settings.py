@@ -207,6 +207,20 @@ class Gate:
     untrained_needless_shed_pct_max: Percent | None = None
     disturbance_shed_pct_max: Percent | None = None
     generator_shed_ratio_max: Positive | None = None
+    own_curable_relieved_pct_min: Percent | None = None
+    own_dead_relieved_pct_min: Percent | None = None
+    own_shed_ratio_max: Positive | None = None
+    own_needless_shed_pct_max: Percent | None = None
+    own_made_insecure_pct_max: Percent | None = None
+    own_no_alarm_pct_max: Percent | None = None
+    own_relief_s_max: Positive | None = None
+    peers_curable_relieved_pct_min: Percent | None = None
+    peers_dead_relieved_pct_min: Percent | None = None
+    peers_shed_ratio_max: Positive | None = None
+    peers_needless_shed_pct_max: Percent | None = None
+    peers_made_insecure_pct_max: Percent | None = None
+    peers_no_alarm_pct_max: Percent | None = None
+    peers_relief_s_max: Positive | None = None
 
 
 @dataclass(frozen=True)
