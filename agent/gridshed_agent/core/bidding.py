@@ -6,16 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridshed_agent.core.factors import OfferTable
-from gridshed_agent.core.pacing import Expectation
+from gridshed_agent.core.pacing import Expectation, Trust
 from gridshed_agent.core.pricing import Market, both_actions, price_rises
 from gridshed_agent.core.reports import Violation
 from gridshed_agent.core.response import Response
-from gridshed_agent.core.signals import Floats
+from gridshed_agent.core.signals import Flags, Floats
 
 # With no word of the outage, the intact grid's sensitivities may be half of the true ones.
 _FIRST_SHARE_ALONE = 0.8
 # A bus that brings less relief than this for each MW is of no use to a line of its own.
 _LEAST_USEFUL = 0.03
+_GUESSED_PRICE = 1.5  # the highest α that is put down to the networks, over the price at which sheds begin
+_TELLING_SHARE = 0.25  # of the excess; the effect of a smaller shed is lost among other changes
 
 
 @dataclass(frozen=True)
@@ -41,58 +43,69 @@ class Bidder:
     def note(self, violation: Violation, rise: float) -> None:
         self._alpha = self._alpha + rise * self._row(violation)
 
-    def with_peers(self, violations: Mapping[str, Violation], gain: float) -> Bid:
+    def with_peers(self, violations: Mapping[str, Violation], trust: Trust) -> Bid:
         """Every agent that holds the same reports finds the same rises."""
         violations = dict(sorted(violations.items()))
         rows = np.array([self._row(violation) for violation in violations.values()])
         self._add_prediction(violations, rows)
-        return self._bid(Market(self._table.array, self._alpha), violations, rows, gain, 1.0)
+        market = Market(_trusted(self._table.array, trust), self._alpha)
+        return self._bid(market, violations, rows, 1.0, np.ones_like(self._own))
 
     def alone(
-        self, violations: Mapping[str, Violation], response: Response, helpers: Mapping[int, int], gain: float
+        self,
+        violations: Mapping[str, Violation],
+        response: Response,
+        helpers: Mapping[int, int],
+        trust: Trust,
     ) -> Bid:
         """`helpers` gives, by branch, a far end that can be expected to correct the same line."""
         rows = np.array([self._row(violation) for violation in violations.values()])
-        first = not self._has_prediction
+        share = 1.0 if self._has_prediction else _FIRST_SHARE_ALONE
         self._add_prediction(violations, rows)
-        rows[np.abs(rows) < _LEAST_USEFUL] = 0.0
-        for row, violation in zip(rows, violations.values(), strict=True):
-            row *= self._own | (self._table.numbers == helpers.get(violation.branch or 0, -1))
         offers, alpha = self._table.array.copy(), self._alpha.copy()
         offers[:, self._own] = response.offer[:, None]
         alpha[:, self._own] = [[response.held.alpha], [response.held.alpha_shed]]
-        market = Market(offers, alpha, response.off_mw * self._own)
-        return self._bid(
-            market, violations, rows, gain * (_FIRST_SHARE_ALONE if first else 1), self._own * 1.0
-        )
+        market = Market(_trusted(offers, trust), alpha, trust.shed * response.off_mw * self._own)
+        rows[np.abs(rows) < _LEAST_USEFUL] = 0.0
+        for row, violation in zip(rows, violations.values(), strict=True):
+            most_mw = row * (market.actions(self._max_price * row) - market.actions())
+            if most_mw[:, self._own].sum() <= 0:
+                row[:] = 0.0
+            row *= self._own | (self._table.numbers == helpers.get(violation.branch or 0, -1))
+        return self._bid(market, violations, rows, share, self._own)
 
     def _row(self, violation: Violation) -> Floats:
         return both_actions(violation.relief.dense(self._table.numbers), violation.branch is not None)
 
     def _add_prediction(self, violations: Mapping[str, Violation], rows: Floats) -> None:
-        """The relief that came before the first round shows roughly what prices the networks chose."""
+        """The relief that came before the first round shows roughly what prices the networks chose.
+
+        Too high a guess would take the best sheds for spent and buy poor ones, so it stays where they begin.
+        """
         if not self._has_prediction and not self._alpha.any():
             relieved_mw = np.array([violation.relieved_mw for violation in violations.values()])
             most = np.full(len(rows), self._max_price)
             prices = price_rises(Market(self._table.array, self._alpha), rows, relieved_mw, most)
-            self._alpha = np.tensordot(prices, rows, 1)
+            alpha, highest = np.tensordot(prices, rows, 1), _GUESSED_PRICE * max(self._table.shed_price)
+            self._alpha = np.minimum(alpha, highest) if highest else alpha
         self._has_prediction = True
 
     def _bid(
-        self,
-        market: Market,
-        violations: Mapping[str, Violation],
-        rows: Floats,
-        gain: float,
-        answerable: Floats | float,
+        self, market: Market, violations: Mapping[str, Violation], rows: Floats, share: float, judged: Flags
     ) -> Bid:
-        """A round is judged by the sheds of the `answerable` buses."""
+        """It asks for this `share` of the excess. The sheds of the `judged` buses must show an effect."""
         excess_mw, prices = np.array([(one.excess_mw, one.price) for one in violations.values()]).T
-        rises = price_rises(market, rows, gain * excess_mw, self._max_price - prices)
+        rises = price_rises(market, rows, share * excess_mw, self._max_price - prices)
         moved_mw = market.actions(np.tensordot(rises, rows, 1)) - market.actions()
         moved_mw[1] = np.maximum(moved_mw[1], 0.0)
-        relief_mw, by_shed_mw = (rows * moved_mw).sum(axis=(1, 2)), rows[:, 1] @ (moved_mw[1] * answerable)
-        expected = map(Expectation, excess_mw.tolist(), relief_mw.tolist(), by_shed_mw.tolist())
+        relief_mw, by_shed_mw = (rows * moved_mw).sum(axis=(1, 2)), rows[:, 1] @ moved_mw[1]
+        tells = rows[:, 1] @ (moved_mw[1] * judged) > _TELLING_SHARE * np.abs(excess_mw)
+        expected = map(Expectation, *(x.tolist() for x in (excess_mw, relief_mw, by_shed_mw, tells)))
         return Bid(
             dict(zip(violations, rises.tolist(), strict=True)), dict(zip(violations, expected, strict=True))
         )
+
+
+def _trusted(offers: Floats, trust: Trust) -> Floats:
+    """Slopes and bounds shrink alike, so each bus still starts and ends at the same prices."""
+    return offers * np.array([*[trust.reserve] * 3, trust.shed, 1.0, trust.shed])[:, None]

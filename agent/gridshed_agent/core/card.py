@@ -146,6 +146,11 @@ class ModelCard:
         yield from self.voltage_band_pu or ()
 
     @property
+    def corrects(self) -> bool:
+        """Whether it carries what the correction needs."""
+        return self.offers is not None
+
+    @property
     def signal_names(self) -> tuple[str, ...]:
         return tuple(signal.name for signal in self.signals)
 

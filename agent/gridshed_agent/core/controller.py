@@ -73,7 +73,7 @@ class Controller:
         self.rounds: deque[Round] = deque(maxlen=_KEPT_ROUNDS)  # until they are taken
         self._detector = Detector(decider, self.timing, memory.blocked)
         self._predictor = Predictor(memory.events)
-        self._holding = Holding(memory.setpoint, memory.outage, self.restoration, self.timing)
+        self._holding = Holding(memory.setpoint, memory.outage, self.restoration)
 
     def step(self, now_s: float, snapshot: Floats, taken_s: Floats | None = None) -> Event | None:
         """Returns an event as it ends, whatever its decision. A round may change the setpoint without one.
@@ -83,14 +83,15 @@ class Controller:
         """
         detector, watch = self._detector, self.watch
         quiet = detector.absorb(now_s, snapshot)
-        if quiet and now_s >= self._holding.relieved_s:
-            self._holding.measure_relief(self.decider, detector.baseline.pre)
+        if quiet and self._holding.outage and now_s >= self._holding.relief.due_s:
+            violated = self.correction.violated(now_s)
+            self._holding.measure_relief(now_s, self.decider, detector.baseline.pre, violated)
         if now_s >= self.restoration.due_s:
             self._restore_stage(now_s, quiet)
         sound = quiet or detector.inspect(now_s, snapshot, taken_s)
         if sound and now_s >= self.trained_range.due_s:
             self._check_range(now_s)
-        if now_s >= watch.due_s:
+        if now_s >= (watch.quiet_due_s if quiet else watch.due_s):
             watch.look(now_s, snapshot, taken_s, sound)
         event = None if quiet else self._predict(now_s, snapshot, taken_s)
         if watch.followed or now_s >= self.correction.due_s:

@@ -11,7 +11,7 @@ from gridshed_agent.core.factors import OfferTable
 from gridshed_agent.core.feeders import SiteLimits
 from gridshed_agent.core.latch import Setpoint
 from gridshed_agent.core.limits import ALARM_LEVEL, Limit, LimitWatch
-from gridshed_agent.core.pacing import Pace
+from gridshed_agent.core.pacing import Pace, Trust
 from gridshed_agent.core.prediction import Event
 from gridshed_agent.core.reports import MAX_ENTRIES, Report, Violation, limit_name
 from gridshed_agent.core.response import Response
@@ -26,6 +26,7 @@ _THINK_EVERY_S, _IDLE_EVERY_S = 0.25, 5.0
 _SAME_ROUND_S = 1.5
 _REPEAT_PRICE_S = 10.0  # after the violation has gone, for peers that missed it
 _ANSWERS_FROM = 0.2  # a bus with this sensitivity tells a peer that it is heard, as do the peer's neighbours
+_THEIR_PART = 0.6  # a round that delivers less was not helped by the far ends
 _LEAST_MW = 0.05  # a smaller setpoint latches nothing
 _NO_GRID = OfferTable((0,), *[(0.0,)] * 6)
 
@@ -35,6 +36,11 @@ class _Rise:
     bus: int
     violation: Violation  # with the price before
     by: float
+
+
+def _ordered(event: Event) -> bool:
+    held, now = event.held, event.setpoint
+    return now.shed_mw - held.shed_mw + abs(now.reserve_mw - held.reserve_mw) >= _LEAST_MW
 
 
 class Corrector:
@@ -104,7 +110,7 @@ class Corrector:
         if pace and (acted or (event.swinging and event.onset_s < pace.since_s + _SAME_ROUND_S)):
             # The time from the onset to a clean step's setpoint counts as part of the round.
             pace.postpone(now_s - 1.0)
-        if pace and acted:
+        if pace and _ordered(event):
             pace.await_order(now_s, self._levels(now_s))
 
     def reset(self, now_s: float) -> None:
@@ -157,7 +163,7 @@ class Corrector:
         jumped_s = max((limit.since_s for limit in followed if limit.sudden), default=-math.inf)
         if self._pace is None or jumped_s > self._pace.since_s + self.plan.round_s and self._pace.useless:
             self._pace, self._urgent = Pace(since_s, self.plan), True
-            if self.event and self.event.decision.reason is Reason.ACT and self._event_s >= since_s:
+            if self.event and _ordered(self.event) and self._event_s >= since_s:
                 self._pace.await_order(self._event_s, self._levels(now_s))
         self._pace.postpone(jumped_s)
         self._pace.observe(now_s, self._levels(now_s))
@@ -245,9 +251,11 @@ class Corrector:
         else:
             own = {name: replace(one, price=self.prices.get(name, 0.0)) for name, one in own.items()}
             response = self._response(held, snapshot)
-            # A far end that did not do its part is dead, or has no room left.
-            helpers = self._grid.far_bus if pace.delivered > 0.5 else {}
-            bid = self._bidder.alone(own, response, helpers, pace.gain if helpers else max(pace.gain / 2, 1))
+            if pace.counts_on_far_ends and pace.delivered < _THEIR_PART:
+                # They are dead, or have no room left, which says nothing against this bus's own offers.
+                pace.counts_on_far_ends, pace.trust = False, Trust()
+            helpers = self._grid.far_bus if pace.counts_on_far_ends else {}
+            bid = self._bidder.alone(own, response, helpers, pace.trust)
         pace.spend(now_s, bid.expected)
         rises = [_Rise(self._bus, own[name], bid.rises[name]) for name in own if bid.rises[name] > 0]
         self._left_to_peers = not rises and any(bid.rises.values())
@@ -271,7 +279,12 @@ class Corrector:
             if name not in heard or violation.excess_mw > heard[name].excess_mw:
                 heard[name] = violation
         worst = sorted(heard, key=lambda name: -heard[name].excess_mw)[: 2 * MAX_ENTRIES]
-        return self._bidder.with_peers({name: heard[name] for name in worst} | own, pace.gain)
+        # Of a line's two ends the worse counts, so that both pose the same problem.
+        known = {name: heard[name] for name in worst}
+        for name, one in own.items():
+            other = known.get(name, one)
+            known[name] = replace(one, excess_mw=max(one.excess_mw, other.excess_mw))
+        return self._bidder.with_peers(known, pace.trust)
 
     def _admit_prices(self, now_s: float) -> list[_Rise]:
         exchange, rises = self.exchange, []
@@ -352,6 +365,8 @@ class Corrector:
                 now_s, Report(self._bus, tuple(violations[:MAX_ENTRIES]), tuple(opened[:MAX_ENTRIES]))
             )
             self._urgent = False
+        else:
+            exchange.stay_silent(now_s)
 
     def _tidy(self, now_s: float) -> None:
         exchange = self.exchange

@@ -44,7 +44,7 @@ class Exchange:
         self._reports: dict[int, tuple[float, Report]] = {}
         self._alive_s: dict[str, float] = {}
         self._accounts: dict[int, _Account] = {}
-        self._sent_s = self._heard_s = -math.inf
+        self._sent_s = self._silent_s = self._heard_s = -math.inf
 
     def hear(self, now_s: float, report: Report) -> None:
         if report.bus == self._bus or report.bus not in self.table.known:
@@ -99,7 +99,12 @@ class Exchange:
             self.prices[name], self._alive_s[name] = self.prices.get(name, 0.0) + rise, now_s
 
     def may_send(self, now_s: float, urgent: bool) -> bool:
-        return now_s - self._sent_s >= (_SHORTEST_PAUSE_S if urgent else _REPEAT_S)
+        if urgent:
+            return now_s - self._sent_s >= _SHORTEST_PAUSE_S
+        return now_s - max(self._sent_s, self._silent_s) >= _REPEAT_S
+
+    def stay_silent(self, now_s: float) -> None:
+        self._silent_s = now_s
 
     def send(self, now_s: float, report: Report) -> None:
         self.outgoing, self._sent_s = report, now_s

@@ -17,6 +17,8 @@ from gridshed_agent.core.witness import Witness
 # A meter's gain may be 0.2% out, so a line that is just over its rating can read just under it.
 ALARM_LEVEL, _CLEAR_LEVEL = 0.994, 0.991
 _LOOK_EVERY_S, _LOOK_CLOSELY_S = 0.25, 0.09
+# Signals that show no step cannot reach a limit from this far off, and are looked at less often.
+_NEAR_LEVEL, _QUIET_EXTRA_S = 0.95, 0.75
 _PERSIST_S = 1.0
 TREND_S = 3.0
 _FEWEST_SAMPLES = 3
@@ -126,7 +128,10 @@ class Limit:
 
 
 class LimitWatch:
-    """Call `look` from `due_s` on, in every phase. An alarm holds while its signal is missing."""
+    """Call `look` from `due_s` on, in every phase, or from `quiet_due_s` on while the signals show no step.
+
+    An alarm holds while its signal is missing.
+    """
 
     def __init__(self, decider: Decider) -> None:
         self.limits: list[Limit] = []
@@ -187,3 +192,5 @@ class LimitWatch:
             self.voltage |= limit.alarm and limit.branch is None
         pause_s = _LOOK_CLOSELY_S if self.followed else _LOOK_EVERY_S
         self.due_s = now_s + pause_s if self.limits else math.inf
+        is_near = self.followed or any(limit.level > _NEAR_LEVEL for limit in self.limits)
+        self.quiet_due_s = self.due_s if is_near else self.due_s + _QUIET_EXTRA_S

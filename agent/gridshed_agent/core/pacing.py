@@ -9,7 +9,9 @@ from gridshed_agent.core.rounds import CorrectionPlan
 _VISIBLE = 0.004  # a fall of a limit's level that is no noise
 # A round that brings less than this share of the relief expected from its shed has had no useful effect.
 _USEFUL_SHARE, _USELESS_ROUNDS = 0.15, 2
-_MOST_GAIN = (1.0, 1.5, 3.0)  # in the first round, the second, and all later ones
+# The least trust that one round leaves. Units may have no room at all, while loads are rarely far off.
+_LEAST_IN_RESERVE, _LEAST_IN_SHED = 0.2, 0.6
+_RESERVE_FLOOR, _SHED_FLOOR = 0.02, 0.25
 _MOST_POSTPONED = 3  # rounds, by peers
 
 
@@ -20,6 +22,15 @@ class Expectation:
     excess_mw: float
     relief_mw: float
     by_shed_mw: float  # the part of it that sheds were to bring
+    judged: bool  # whether that part is large enough to tell if shedding helps
+
+
+@dataclass(frozen=True)
+class Trust:
+    """The share of the offered relief that is expected to come."""
+
+    reserve: float = 1.0
+    shed: float = 1.0
 
 
 class Pace:
@@ -29,8 +40,8 @@ class Pace:
         self._plan = plan
         self.since_s = self._round_s = since_s
         self.due_s = since_s + plan.round_s
-        self.rounds = 0
-        self.gain = 1.0  # the relief to ask for, over that needed
+        self.trust = Trust()
+        self.counts_on_far_ends = True  # to correct the same lines, where no peer is in reach
         self.delivered = 1.0  # the share of the last round's relief that came
         self._useless = 0
         self._expected: Mapping[str, Expectation] = {}
@@ -69,18 +80,26 @@ class Pace:
     def review(self, excess_mw: Mapping[str, float]) -> None:
         """Before a round: compares the last one's effect with what was expected of it."""
         known = [(self._expected[name], mw) for name, mw in excess_mw.items() if name in self._expected]
-        self._expected, self.gain, self.delivered = {}, 1.0, 1.0
+        self._expected = {}
         if not known:
             return
         last, now_mw = max(known, key=lambda pair: pair[1])
         came_mw = last.excess_mw - now_mw
         if last.relief_mw > 0:
             self.delivered = came_mw / last.relief_mw
-            most = _MOST_GAIN[min(self.rounds, len(_MOST_GAIN) - 1)]
-            self.gain = 1 / min(max(self.delivered, 1 / most), 1.0)
-        if last.by_shed_mw > 0:
+            self.trust = _revised(self.trust, last, came_mw)
+        if last.judged:
             self._useless = self._useless + 1 if came_mw < _USEFUL_SHARE * last.by_shed_mw else 0
 
     def spend(self, now_s: float, expected: Mapping[str, Expectation]) -> None:
         self._expected, self._round_s, self.due_s = expected, now_s, now_s + self._plan.round_s
-        self.rounds += 1
+
+
+def _revised(trust: Trust, last: Expectation, came_mw: float) -> Trust:
+    """A shortfall is put down to the units first, and what they cannot account for to the sheds."""
+    by_reserve_mw, reserve, shed = last.relief_mw - last.by_shed_mw, trust.reserve, trust.shed
+    if by_reserve_mw > 0:
+        reserve *= min(max((came_mw - last.by_shed_mw) / by_reserve_mw, _LEAST_IN_RESERVE), 1.0)
+    if last.by_shed_mw > by_reserve_mw and last.by_shed_mw > 0:
+        shed *= min(max(came_mw / last.by_shed_mw, _LEAST_IN_SHED), 1.0)
+    return Trust(max(reserve, _RESERVE_FLOOR), max(shed, _SHED_FLOOR))

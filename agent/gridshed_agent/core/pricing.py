@@ -5,6 +5,7 @@ It is the dual of the load-shedding problem, linearised: α = α₀ + Σ μ·sen
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,8 @@ _REFINED = np.linspace(0, 1, 12)
 _WORTH_BUYING = 0.97
 # A branch that carries more than this share of a transfer between its ends splits the grid.
 _BRIDGE = 0.98
+_TWINS = 0.98  # the cosine between two limits' sensitivities
+_LEAST_MW = 0.05  # of relief, that is worth a rise
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ def price_rises(market: Market, rows: Floats, needed_mw: Floats, most: Floats) -
     """
     start = market.actions()
     market = Market(market.offers, market.alpha, start[1])
-    rises = np.zeros(len(rows))
+    rises, needed_mw = np.zeros(len(rows)), _without_twins(rows, needed_mw)
     for _ in range(_SWEEPS if len(rows) > 1 else 1):
         before = rises.copy()
         for limit, row in enumerate(rows):
@@ -63,6 +66,22 @@ def price_rises(market: Market, rows: Floats, needed_mw: Floats, most: Floats) -
     return rises
 
 
+def _without_twins(rows: Floats, needed_mw: Floats) -> Floats:
+    """Of lines in parallel or in series, the first takes the need of all.
+
+    Any split of the price would do for them, and agents whose readings differ a little must not pick two.
+    """
+    products, needed_mw = np.tensordot(rows, rows, ((1, 2), (1, 2))), needed_mw.copy()
+    for first, second in combinations(range(len(rows)), 2):
+        shared = products[first, second]
+        if needed_mw[first] > -np.inf and shared > _TWINS * np.sqrt(
+            products[first, first] * products[second, second]
+        ):
+            needed_mw[first] = max(needed_mw[first], needed_mw[second] * products[first, first] / shared)
+            needed_mw[second] = -np.inf
+    return needed_mw
+
+
 def _rise(market: Market, others: Floats, row: Floats, wanted_mw: float, most: float) -> float:
     def relief(rises: Floats) -> Floats:
         bought: Floats = (market.actions(others + rises[:, None, None] * row) * row).sum(axis=(1, 2))
@@ -71,7 +90,7 @@ def _rise(market: Market, others: Floats, row: Floats, wanted_mw: float, most: f
     rises = max(most, 0.0) * _TRIED
     bought = relief(rises)
     wanted_mw = min(wanted_mw, bought[0] + _WORTH_BUYING * (bought[-1] - bought[0]))
-    if wanted_mw <= bought[0] + 1e-6:
+    if wanted_mw <= bought[0] + _LEAST_MW:
         return 0.0
     above = int(np.argmax(bought >= wanted_mw))
     rises = rises[above - 1] + (rises[above] - rises[above - 1]) * _REFINED

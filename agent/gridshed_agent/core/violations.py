@@ -13,6 +13,8 @@ from gridshed_agent.core.signals import Floats, branch_p, branch_q
 # A line that carries mostly Mvar is taken to need no more than this many MW for each MVA.
 _MOST_MW_PER_MVA = 2.0
 _MOST_MW = 1e5
+# A low voltage answers a shed this much more than the intact grid's does, and again so with a line open here.
+_WEAKENED = 2.0
 
 
 class Surroundings:
@@ -50,7 +52,8 @@ class Surroundings:
         row = self._rows[limit.branch]
         if limit.branch is None:
             # Half of a line's margin, since 1% of the voltage takes far more to gain.
-            relief, target, mw_per_level = row.factors, (1 + target) / 2, 1 / row.scale
+            relief, target = row.factors, (1 + target) / 2
+            mw_per_level = 1 / (row.scale * _WEAKENED ** (1 + bool(opened.keys() & self.far_bus.keys())))
         else:
             p_mw, q_mvar = (float(snapshot[place]) for place in limit.places)
             mw_per_level = limit.bound * min(math.hypot(p_mw, q_mvar) / (abs(p_mw) or 1e-9), _MOST_MW_PER_MVA)
