@@ -43,7 +43,9 @@ def _parser() -> argparse.ArgumentParser:
     summary = "put a recording through the agent's logic, and print each change of the setpoint"
     replay = command("replay", summary, "--model", "a model file, bus_<id>.onnx")
     replay.add_argument("recording", type=Path, help="CSV or XLSX: `ts`, and a column for each signal")
-    replay.add_argument("--config", type=Path, metavar="FILE", help="take timing, limit and feeders from it")
+    replay.add_argument(
+        "--config", type=Path, metavar="FILE", help="take timing, limit, feeders and correction from it"
+    )
     summary = "run every agent of a folder in lock step with a simulator, a JSON line in and a JSON line out"
     simulate = commands.add_parser("simulate", help=summary, description=summary)
     simulate.add_argument("--models", type=Path, required=True, metavar="DIR", help="holds bus_<id>.onnx")

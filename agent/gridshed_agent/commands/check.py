@@ -1,6 +1,7 @@
 """`gridshed-agent check`: validates config and model, reads each device once and judges the values."""
 
 import contextlib
+import hmac
 import logging
 import math
 import queue
@@ -9,12 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from gridshed_agent.broker import BrokerLink
+from gridshed_agent.broker import BrokerLink, Subscription
+from gridshed_agent.config.network import Broker
 from gridshed_agent.config.site import Site, load_site
 from gridshed_agent.core.miswiring import diagnose
+from gridshed_agent.core.signals import VM, branch_p, branch_q
 from gridshed_agent.core.trained_range import widened_range
 from gridshed_agent.daemon.logs import start_logging
+from gridshed_agent.daemon.wording import describe_correction
 from gridshed_agent.errors import JobError
+from gridshed_agent.peers.link import topics_heard
 from gridshed_agent.sources.factory import make_sources
 from gridshed_agent.sources.source import Frame, Source
 
@@ -31,13 +36,16 @@ def check(config: Path, wait_s: float) -> int:
     print(f"        bus {card.bus} of {card.study}, {card.release}; mode {site.config.mode}", flush=True)
     if card.trained_for:
         print(f"        trained for {card.trained_for}", flush=True)
-    broker_fault = _try_broker(site, wait_s)
+    broker_fault = _try_broker(site.config.mqtt, wait_s)
     print(f"broker  {broker_fault or 'ok'}")
+    print(f"correct {describe_correction(card, site.config.correction_plan)}")
+    peers_fault = _show_peers(site, wait_s)
     values, sources = _read_once(site, wait_s)
     for source in sources:
         print(f"source  {source.name}: {source.last_error or ('ok' if source.frames else 'no data')}")
-    problems = [broker_fault] if broker_fault else []
+    problems = [fault for fault in (broker_fault, peers_fault) if fault]
     bad = _show_signals(site, values)
+    _show_limits(site, values)
     problems += _show_wiring(site, values)
     if bad:
         problems.append(f"no usable value for {', '.join(bad)}")
@@ -46,14 +54,44 @@ def check(config: Path, wait_s: float) -> int:
     return 0
 
 
-def _try_broker(site: Site, wait_s: float) -> str | None:
+def _show_peers(site: Site, wait_s: float) -> str | None:
+    """Returns what must be mended."""
+    config = site.config
+    if not (peers := config.peers_in_use):
+        if config.peers:
+            print("peers   not used without `correction: peers`")
+        return None
+    topics = topics_heard(peers, config.mode)
+    fault = _try_broker(peers.broker or config.mqtt, wait_s, Subscription(topics, lambda *_: None))
+    fault = fault if site.model.card.corrects else "this model cannot correct"
+    print(f"peers   {fault or 'ok'}; listens to {topics}")
+    signing, *others = (hmac.digest(key, b"fingerprint", "sha256").hex()[:8] for key in site.peer_keys)
+    print(f"        signs with key {signing}" + "".join(f", and accepts {other}" for other in others))
+    return fault and f"peers: {fault}"
+
+
+def _show_limits(site: Site, values: dict[str, float]) -> None:
+    card = site.model.card
+    if card.lines or card.voltage_band_pu:
+        print()
+    for line in card.lines:
+        mva = math.hypot(*(values.get(name(line.row), math.nan) for name in (branch_p, branch_q)))
+        now = "" if math.isnan(mva) else f", now at {mva / line.rating_mva:.1%}"
+        verdict = ": overloaded" * (mva > line.rating_mva)
+        print(f"limit   branch {line.row}: {line.rating_mva:g} MVA{now}{verdict}")
+    if card.voltage_band_pu:
+        (low, high), vm_pu = card.voltage_band_pu, values.get(VM, math.nan)
+        print(f"limit   voltage: {low:g} to {high:g} pu{': violated' * (vm_pu < low or vm_pu > high)}")
+
+
+def _try_broker(broker: Broker, wait_s: float, subscription: Subscription | None = None) -> str | None:
     faults: queue.SimpleQueue[str | None] = queue.SimpleQueue()
-    link = BrokerLink(site.config.mqtt, faults.put)
+    link = BrokerLink(broker, faults.put, subscription)
     link.start()
     try:
         return faults.get(timeout=wait_s)
     except queue.Empty:
-        return f"broker {site.config.mqtt.host}:{site.config.mqtt.port}: no answer"
+        return f"broker {broker.host}:{broker.port}: no answer"
     finally:
         link.stop()
 

@@ -25,7 +25,7 @@ state_dir: state                # under systemd: /var/lib/gridshed/{bus}
 mqtt: {{host: 127.0.0.1, port: 1883}}
 metrics: {{host: 127.0.0.1, port: 9108}}
 commands: false                 # true obeys block, reset and restore on gridshed/{bus}/command
-{limit}
+{limit}{correction}
 # Wire every signal below, then run `gridshed-agent check`. Powers are three-phase totals.
 # `unit` is the device's: W, kW, MW; var, kvar, Mvar; V_LL, kV_LL, V_LN, kV_LN; Hz, mHz.
 # Set `sign: -1` where the device counts the other way.
@@ -41,6 +41,20 @@ sources:
   #   host: 127.0.0.1
   #   signals:
   #     pd_mw: {{address: 0, format: float32, unit: kW}}
+"""
+
+_CORRECTION = """
+# After an event, the agent corrects until its own limits hold: see docs/correction.md.
+# correction:
+#   mode: own                   # `off` only raises the alarms; `peers` also needs the section below
+#   without_event: false        # true also corrects an overload that creeps up
+# peers:
+#   key_file: peers.key         # the same at every bus, from `openssl rand -hex 32`
+#   broker: {host: 127.0.0.1, port: 1883}   # by default, the one of `mqtt`
+#   topic: gridshed/peers
+"""
+_NO_CORRECTION = """
+# This model carries no sensitivities, so the agent cannot correct: see docs/correction.md.
 """
 
 
@@ -68,6 +82,7 @@ def first_config(card: ModelCard, model: str) -> str:
         study=card.study,
         model=model,
         limit=limit,
+        correction=_CORRECTION if card.corrects else _NO_CORRECTION,
         base_kv=f"{base_kv:<28}# between lines; needed if vm_pu has a unit",
         signals="\n".join(lines),
     )

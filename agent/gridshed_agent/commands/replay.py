@@ -4,14 +4,26 @@ import json
 import math
 import sys
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 
 from gridshed_agent.config.agent import AgentConfig
 from gridshed_agent.core.controller import Controller, Event
+from gridshed_agent.core.latch import Setpoint
 from gridshed_agent.core.phases import IN_EVENT, Phase
 from gridshed_agent.core.readings import Freshness, Readings
-from gridshed_agent.daemon.record_format import TAKEN_SUFFIX, controller_before
+from gridshed_agent.core.reports import Report
+from gridshed_agent.core.rounds import Round
+from gridshed_agent.daemon.history import Input
+from gridshed_agent.daemon.record_format import (
+    INPUTS_SUFFIX,
+    TAKEN_SUFFIX,
+    controller_before,
+    read_inputs,
+    setpoint_after,
+)
+from gridshed_agent.daemon.wording import describe_round
 from gridshed_agent.files.settings import load_settings
 from gridshed_agent.files.tables import Table, read_table
 from gridshed_agent.model import Model, load_model
@@ -19,6 +31,7 @@ from gridshed_agent.model import Model, load_model
 _MAX_AGE_S = 1.0
 # An outage takes the state out of the trained range as a matter of course, and that needs no note.
 _AFTER_EVENT_S = 10.0
+_SAME_MW = 0.01
 _TIME_HEADINGS = dict.fromkeys(("time", "timestamp", "datetime", "date_time"), "ts")
 
 
@@ -28,7 +41,11 @@ def replay(model_path: Path, recording: Path, config_path: Path | None) -> int:
     controller = _controller(model, recording, config_path)
     was_armed, held = False, controller.setpoint
     was_outside, event_ts = False, -math.inf
-    for ts, event in _steps(controller, table):
+    inputs, violated = read_inputs(recording.with_suffix(INPUTS_SUFFIX)), set[str]()
+    if config_path:
+        # The agent's stages were shares of its own setpoint, and the config says when to restore.
+        inputs = {row: [one for one in given if not isinstance(one, float)] for row, given in inputs.items()}
+    for ts, event in _steps(controller, table, inputs):
         was_armed = was_armed or controller.phase is Phase.ARMED
         event_ts = ts if event else event_ts
         after_outage = held.latched or ts - event_ts <= _AFTER_EVENT_S
@@ -37,27 +54,58 @@ def replay(model_path: Path, recording: Path, config_path: Path | None) -> int:
         was_outside = controller.trained_range.outside
         if event and event.decision.reason.is_doubt:
             _note(f"the event at {event.onset_s:.3f} was not decided: {event.decision.reason}")
+        violated = _note_violations(controller, ts, violated)
+        reasons = _explain(controller.take_rounds())
         if controller.setpoint != held:
             held = controller.setpoint
             state = "latched" if held.latched else controller.phase
             figures = held.fields(with_feeders=bool(controller.limits.feeders))
             line = {"bus": model.card.bus, "ts": ts, "state": state, **figures, "model": model.sha256}
-            print(json.dumps(line), flush=True)
+            print(json.dumps(line | reasons), flush=True)
     if not was_armed:
         _note("never armed: that takes about a second of steady, plausible values of every signal")
     elif controller.phase in IN_EVENT:
         _note("the recording ends before its last event can be decided")
+    if not config_path and (own := setpoint_after(recording.with_suffix(".json"))):
+        _note_difference(own, held)
     return 0
+
+
+def _explain(rounds: Sequence[Round]) -> dict[str, object]:
+    """The fields that say why a round acted. One that did not is noted."""
+    for done in rounds:
+        if not done.acted:
+            _note(f"the round at {done.at_s:.3f} changed nothing: {describe_round(done)}")
+    acted = next((done for done in rounds if done.acted), None)
+    return {"why": acted.why, "limits": [asdict(limit) for limit in acted.limits]} if acted else {}
+
+
+def _note_violations(controller: Controller, ts: float, before: set[str]) -> set[str]:
+    watch = controller.watch
+    raised = {kind for kind, applies in (("overload", watch.overload), ("voltage", watch.voltage)) if applies}
+    for kind in sorted(raised - before):
+        _note(f"{kind} at {ts:.3f}: {watch.cause(kind)}")
+    return raised
+
+
+def _note_difference(own: Setpoint, replayed: Setpoint) -> None:
+    if max(abs(own.shed_mw - replayed.shed_mw), abs(own.reserve_mw - replayed.reserve_mw)) > _SAME_MW:
+        figures = f"shed {own.shed_mw:.3f} MW and reserve {own.reserve_mw:.3f} MW"
+        _note(f"the agent itself came to {figures}: it had another model, or knew more than the record holds")
 
 
 def _controller(model: Model, recording: Path, config_path: Path | None) -> Controller:
     if config_path:
         config = load_settings(config_path, AgentConfig)
-        return Controller(model.decider, config.timing, None, config.limits, config.restore)
+        return Controller(
+            model.decider, config.timing, None, config.limits, config.restore, config.correction_plan
+        )
     return controller_before(recording.with_suffix(".json"), model.decider) or Controller(model.decider)
 
 
-def _steps(controller: Controller, table: Table) -> Iterator[tuple[float, Event | None]]:
+def _steps(
+    controller: Controller, table: Table, inputs: Mapping[int, Sequence[Input]]
+) -> Iterator[tuple[float, Event | None]]:
     """As in the daemon, a deadline between two rows is a step of its own."""
     names = controller.decider.names
     # The agent's own recordings say when each value was read, and already show old or frozen ones as NaN.
@@ -69,14 +117,29 @@ def _steps(controller: Controller, table: Table) -> Iterator[tuple[float, Event 
     def step(ts: float) -> tuple[float, Event | None]:
         return ts, controller.step(ts, readings.snapshot(ts), readings.taken_s(ts))
 
-    for ts, by_time in _rows(table, names):
+    for row, (ts, by_time) in enumerate(_rows(table, names)):
         while controller.deadline_s < ts:
             yield step(controller.deadline_s)
         for taken_s, values in by_time.items():
             readings.update(taken_s, values)
+        for given in inputs.get(row, ()):
+            _give(controller, ts, given)
         yield step(ts)
     if controller.phase is Phase.GUARDING:
         yield step(controller.deadline_s)
+
+
+def _give(controller: Controller, ts: float, given: Input) -> None:
+    if isinstance(given, Report):
+        controller.hear(ts, given)
+    elif isinstance(given, float):
+        controller.restoration.repeat(given)
+    elif given == "reset":
+        controller.reset(ts)
+    elif given == "block":
+        controller.block()
+    else:
+        controller.arm()
 
 
 def _rows(table: Table, names: tuple[str, ...]) -> Iterator[tuple[float, dict[float, dict[str, float]]]]:

@@ -220,7 +220,9 @@ class Controller:
         if (phase := self.phase) is Phase.BLOCKED:
             return
         holding, held = self._holding, self.setpoint
-        may_act = may_act and phase not in IN_EVENT
+        if phase in IN_EVENT:
+            # A step in the midst of a correction is mostly the agents' own, and a swing takes seconds to decide.
+            may_act = phase is not Phase.GUARDING and self.correction.was_under_way(self._detector.onset_s)
         if not (done := self.correction.step(now_s, snapshot, held, holding.before_stage(now_s), may_act)):
             return
         if done.why is Why.STAGE_UNDONE:

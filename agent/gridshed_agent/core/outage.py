@@ -15,7 +15,7 @@ from gridshed_agent.core.signals import Floats
 # A step undoes the outage if it takes back this share of it, at no more than 45° from its direction.
 # With load off, a line takes up less when it comes back than it dropped.
 _UNDONE_SHARE, _UNDONE_COSINE = 1 / 3, 0.7
-# While actions may still arrive, they too can look like that. A step must then retrace the outage this closely.
+# Actions that are still arriving can look like that too. A step must then retrace the outage this closely.
 _RETRACED_SHARE = 0.05
 
 

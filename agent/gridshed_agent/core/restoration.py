@@ -1,6 +1,6 @@
 """Staged restoration: when the next part of a shed may come back.
 
-The agent cannot see the line that was overloaded. It judges the stress by its own voltage and frequency,
+The agent may not see the line that was overloaded. It judges the stress by its own voltage and frequency,
 and by whether the outage still shows in its signals.
 """
 
@@ -24,9 +24,10 @@ class RestorePlan:
     interval_s: float = 60.0
     min_vm_pu: float = 0.92
     max_freq_drop_hz: float = 0.2
+    relief_s: float = 20.0  # the agents' actions have all arrived once the signals rest for this long
 
     def __post_init__(self) -> None:
-        highest = {"hold_s": _LONGEST_S, "interval_s": _LONGEST_S, "stages": 100}
+        highest = {"hold_s": _LONGEST_S, "interval_s": _LONGEST_S, "relief_s": _LONGEST_S, "stages": 100}
         for name, limit in (highest | {"min_vm_pu": 1.1, "max_freq_drop_hz": 5}).items():
             if not 0 < (value := getattr(self, name)) <= limit:
                 raise ValueError(f"{name} must be above 0 and at most {limit:g}, not {value:g}")
@@ -52,11 +53,17 @@ class Restoration:
         self._held_until_s: float | None = None
         self._commanded = self._forced = False
         self._stages_left = plan.stages
+        self.last_stage = (-math.inf, 1.0)  # when, and the share that it kept
+        self._repeated: float | None = None
+
+    @property
+    def plan(self) -> RestorePlan:
+        return self._plan
 
     def hold(self, from_s: float) -> None:
         """An event has acted. If that was the stress coming back, only a command goes on."""
-        if self.progress is Progress.RUNNING:
-            self.stop("a new event")
+        if self._ordered:
+            self.halt("a new event")
         elif self.progress is Progress.NONE:
             self.progress = Progress.HOLDING
         self._commanded, self._forced, self._stages_left = False, False, self._plan.stages
@@ -75,9 +82,9 @@ class Restoration:
             self._schedule(max(now_s, self._held_until_s))
 
     def stop(self, cause: str) -> None:
-        """Ends a restoration that is under way or has been ordered."""
-        if self.progress is Progress.RUNNING or self._commanded:
-            self.progress, self.cause, self._commanded, self.due_s = Progress.STOPPED, cause, False, math.inf
+        """Ends a restoration that is under way, has been ordered, or would start by itself."""
+        if self._ordered or (self._plan.automatic and self.progress is Progress.HOLDING):
+            self.halt(cause)
 
     def halt(self, cause: str) -> None:
         """Stops whatever the progress, also after the last stage."""
@@ -86,8 +93,15 @@ class Restoration:
     def end(self) -> None:
         self.progress, self._commanded, self.due_s = Progress.NONE, False, math.inf
 
+    def repeat(self, share: float) -> None:
+        """For a replay: the next step is a stage that keeps this share, as the agent's did."""
+        self._repeated, self.due_s = share, -math.inf
+
     def stage(self, now_s: float, decider: Decider, outage: Outage | None, present: Floats | None) -> float:
         """At `due_s`: the share of the setpoint to keep. `present` is None unless the agent is armed."""
+        if (share := self._repeated) is not None:
+            self._repeated, self.due_s = None, math.inf
+            return share
         if self._held_until_s is None:
             self._held_until_s = now_s + self._plan.hold_s
             self._schedule(self._held_until_s)
@@ -97,11 +111,18 @@ class Restoration:
         if present is None:
             return 1.0
         if cause := self._stress(decider, outage, present):
-            self.stop(cause)
+            # An automatic start goes on waiting for the outage to end.
+            if self._ordered:
+                self.halt(cause)
             return 1.0
         self.progress = Progress.RUNNING
         self._stages_left -= 1
-        return self._stages_left / (self._stages_left + 1)
+        self.last_stage = now_s, self._stages_left / (self._stages_left + 1)
+        return self.last_stage[1]
+
+    @property
+    def _ordered(self) -> bool:
+        return self.progress is Progress.RUNNING or self._commanded
 
     def _schedule(self, from_s: float) -> None:
         wanted = self._commanded or (self._plan.automatic and self.progress is Progress.HOLDING)

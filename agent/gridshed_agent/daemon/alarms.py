@@ -18,7 +18,7 @@ _SLOW_SIGNAL_S = 10.0
 _CLOCK_STEP_S, _CLOCK_ALARM_S = 1.0, 60.0
 # Connections get this long after the start before their absence is an alarm.
 _GRACE_S = 2.0
-_STARTING = (Alarm.MISSING_SIGNAL, Alarm.SOURCE_DOWN, Alarm.BROKER_DOWN)
+_STARTING = (Alarm.MISSING_SIGNAL, Alarm.SOURCE_DOWN, Alarm.BROKER_DOWN, Alarm.PEERS_DOWN)
 
 
 def event_logic_alarms(controller: Controller, readings: Readings, now_s: float) -> list[Alarm]:
@@ -26,6 +26,9 @@ def event_logic_alarms(controller: Controller, readings: Readings, now_s: float)
         (Alarm.FROZEN_SIGNAL, readings.frozen),
         (Alarm.OUTSIDE_RANGE, controller.trained_range.outside),
         (Alarm.RESTORATION_STOPPED, controller.restoration.progress is Progress.STOPPED),
+        (Alarm.OVERLOAD, controller.watch.overload),
+        (Alarm.VOLTAGE, controller.watch.voltage),
+        (Alarm.PEER_EXCESSIVE, controller.correction.refused),
     )
     return [*map(Alarm, controller.doubts(now_s)), *(alarm for alarm, applies in conditions if applies)]
 

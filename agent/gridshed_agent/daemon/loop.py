@@ -12,7 +12,9 @@ from gridshed_agent.core.card import ModelCard
 from gridshed_agent.core.controller import Controller, Event, Memory
 from gridshed_agent.core.phases import IN_EVENT, Phase
 from gridshed_agent.core.readings import Readings
+from gridshed_agent.core.rounds import Round
 from gridshed_agent.daemon.alarms import AlarmTimers, event_logic_alarms
+from gridshed_agent.daemon.history import Input
 from gridshed_agent.daemon.metrics import Metrics
 from gridshed_agent.daemon.publisher import Command, Publisher
 from gridshed_agent.daemon.records import Recorder
@@ -20,6 +22,8 @@ from gridshed_agent.daemon.status import Alarm, Outcome, Status
 from gridshed_agent.daemon.store import Store
 from gridshed_agent.daemon.systemd import Notifier
 from gridshed_agent.daemon.updates import Updater
+from gridshed_agent.daemon.wording import describe_correction, describe_round
+from gridshed_agent.peers.link import PeerLink
 from gridshed_agent.sources.factory import make_sources
 from gridshed_agent.sources.source import Frame, Source
 
@@ -48,8 +52,9 @@ class Agent:
         self._lost = self._store.memory is None
         memory = self._store.memory or Memory(blocked=True)
         self._controller = Controller(
-            site.model.decider, config.timing, memory, config.limits, config.restore
+            site.model.decider, config.timing, memory, config.limits, config.restore, config.correction_plan
         )
+        self._inputs: list[Input] = []  # since the last step, for the records
         self._last_event: Outcome | None = None
         self._next_model: ModelFile | None = None
         self._notifier = Notifier()
@@ -59,8 +64,10 @@ class Agent:
         self.readings.watch_for_freezing(site.model.card.signals, config.timing.frozen_s)
         self.sources = make_sources(site, self._post)
         self.publisher = Publisher(config, bus, self._store.next_seq, self._post)
+        peers = config.peers_in_use
+        self._peers = PeerLink(site, peers, lambda: self._post(None)) if peers else None
         self.status = self._status(frozenset())
-        self._metrics = Metrics(self)
+        self._metrics = Metrics(self, self._peers)
 
     def run(self) -> None:
         with ExitStack() as running:
@@ -70,11 +77,12 @@ class Agent:
             self._save()
             card, held = self.site.model.card, self.status.state
             _log.info("bus %d of %s, model %s; %s", card.bus, card.study, self.status.model, held)
-            _log_range(card)
-            parts: list[Recorder | Publisher | Updater | Source] = [
+            _log_model(card, self._controller)
+            parts: list[Recorder | Publisher | Updater | PeerLink | Source] = [
                 self._recorder,
                 self.publisher,
                 self.updater,
+                *filter(None, [self._peers]),
             ]
             for part in (*parts, *self.sources):
                 part.start()
@@ -111,16 +119,24 @@ class Agent:
         now_s = self._now_s = max(self._now_s, posted_s)
         controller, due_s = self._controller, self._controller.deadline_s
         self._take(item)
+        self._hear_peers()
         seen = (now_s, self.readings.snapshot(now_s), self.readings.taken_s(now_s))
         event = controller.step(*seen)
+        rounds = controller.take_rounds() if controller.rounds else []
         if event:
             onset_ts = time.time() - (time.monotonic() - event.onset_s)
             self._last_event = Outcome(event.id, onset_ts, event.decision.reason)
         # Most frames change nothing, and then cost no more than the step above.
         changed = controller.phase is not self.status.phase or not isinstance(item, Frame)
-        if event or changed or now_s >= min(self._review_s, self.publisher.deadline_s):
+        if event or rounds or changed or now_s >= min(self._review_s, self.publisher.deadline_s):
             self._review(event, min(due_s, now_s))
-        self._recorder.observe(self.site, controller, seen, event)
+        for done in rounds:
+            self._metrics.count_round(done.why)
+            _log_round(done)
+        if self._peers:
+            self._peers.send(controller.take_report(), now_s)
+        self._recorder.observe(self.site, controller, seen, event, rounds, tuple(self._inputs))
+        self._inputs.clear()
         self._notifier.feed_watchdog(time.monotonic())
 
     def _review(self, event: Event | None, due_s: float) -> None:
@@ -129,6 +145,7 @@ class Agent:
         self._save()
         before, self.status = self.status, self._status(self._alarms())
         self.publisher.publish(self.status, self._now_s)
+        self._metrics.note_limits(self._controller)
         if event:
             self._metrics.count_event(event.decision.reason, max(self.publisher.handed_over_s - due_s, 0))
             _log_event(event)
@@ -145,7 +162,14 @@ class Agent:
         if self._next_model and self._controller.use(self._next_model.model.decider):
             self.site, self._next_model = replace(self.site, file=self._next_model), None
             _log.info("now using model %s of %s", self.site.model.sha256, self.site.model.card.study)
-            _log_range(self.site.model.card)
+            _log_model(self.site.model.card, self._controller)
+            if self._peers:
+                self._peers.use(self.site.model.card)
+
+    def _hear_peers(self) -> None:
+        for report in self._peers.take(time.monotonic()) if self._peers else ():
+            self._controller.hear(self._now_s, report)
+            self._inputs.append(report)
 
     def _read(self, frame: Frame) -> None:
         # A signal that can miss the window would leave an event undecided: say so beforehand.
@@ -157,15 +181,18 @@ class Agent:
         _log.info("command: %s", command)
         if command is Command.RESET:
             self._controller.reset(self._now_s)
+            self._inputs.append("reset")
             if self._lost:
                 self._lost = False
                 _log.info("the setpoint is now zero; the agent stays blocked until it is armed")
         elif command is Command.BLOCK:
             self._controller.block()
+            self._inputs.append("block")
         elif self._lost:
             _log.warning("cannot %s while the setpoint is unknown: reset first", command)
         elif command is Command.ARM:
             self._controller.arm()
+            self._inputs.append("arm")
         elif self._controller.phase is Phase.BLOCKED:
             _log.warning("cannot restore while blocked: arm first, or reset")
         else:
@@ -192,6 +219,8 @@ class Agent:
             (Alarm.STATE_LOST, self._lost),
             (Alarm.STATE_NOT_SAVED, self._store.failing),
             (Alarm.RECORD_NOT_SAVED, self._recorder.failing),
+            (Alarm.PEERS_DOWN, self._peers and self._peers.outage(now_s)),
+            (Alarm.PEER_REJECTED, self._peers and self._peers.rejecting(now_s)),
             (
                 Alarm.SHORTFALL,
                 config.feeders and controller.setpoint.shortfall_mw > config.feeder_tolerance_mw,
@@ -220,6 +249,14 @@ class Agent:
             return self._controller.restoration.cause
         if alarm is Alarm.OUTSIDE_RANGE:
             return self._controller.trained_range.cause
+        if alarm in (Alarm.OVERLOAD, Alarm.VOLTAGE):
+            return self._controller.watch.cause(alarm)
+        if alarm is Alarm.PEER_EXCESSIVE:
+            return ", ".join(f"bus {bus}" for bus in sorted(self._controller.correction.refused))
+        if alarm is Alarm.PEER_REJECTED and self._peers:
+            return self._peers.last_rejection
+        if alarm is Alarm.PEERS_DOWN and self._peers:
+            return self._peers.outage(self._now_s) or ""
         if alarm is Alarm.FROZEN_SIGNAL:
             return ", ".join(sorted(self.readings.frozen))
         if alarm not in (Alarm.MISSING_SIGNAL, Alarm.IMPLAUSIBLE_SIGNAL):
@@ -229,9 +266,14 @@ class Agent:
         return ", ".join(name for name, sound in signals if not sound)
 
 
-def _log_range(card: ModelCard) -> None:
+def _log_model(card: ModelCard, controller: Controller) -> None:
     if card.trained_for:
         _log.info("the model was trained for %s", card.trained_for)
+    _log.info("correction: %s", describe_correction(card, controller.correction.plan))
+
+
+def _log_round(done: Round) -> None:
+    _log.log(logging.WARNING if done.acted else logging.INFO, "round: %s", describe_round(done))
 
 
 def _log_event(event: Event) -> None:

@@ -1,6 +1,7 @@
 """Prometheus metrics. They are worked out at each scrape, so the control loop does not pay for them."""
 
 import logging
+import math
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib.metadata import version
@@ -19,15 +20,19 @@ from prometheus_client.registry import Collector
 
 from gridshed_agent.config.network import MetricsEndpoint
 from gridshed_agent.config.site import Site
+from gridshed_agent.core.controller import Controller
 from gridshed_agent.core.decision import Reason
 from gridshed_agent.core.feeders import total_mw
 from gridshed_agent.core.phases import Phase
 from gridshed_agent.core.readings import Readings
 from gridshed_agent.core.restoration import Progress
+from gridshed_agent.core.rounds import Why
+from gridshed_agent.core.signals import VM
 from gridshed_agent.daemon.publisher import Publisher
 from gridshed_agent.daemon.status import STATES, Alarm, Status
 from gridshed_agent.daemon.updates import Updater
 from gridshed_agent.errors import JobError
+from gridshed_agent.peers.link import PeerLink
 from gridshed_agent.sources.source import Source
 
 _log = logging.getLogger(__name__)
@@ -48,8 +53,10 @@ class Observed(Protocol):
 
 
 class Metrics(Collector):
-    def __init__(self, agent: Observed) -> None:
-        self._agent = agent
+    def __init__(self, agent: Observed, peers: PeerLink | None = None) -> None:
+        self._agent, self._peers = agent, peers
+        self._loadings: Mapping[int, float] = {}
+        self._prices: Mapping[str, float] = {}
         self._version = version("gridshed")
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self._registry = CollectorRegistry()
@@ -58,6 +65,11 @@ class Metrics(Collector):
         self._events = Counter("gridshed_events", "Events, by decision.", ["reason"], registry=self._registry)
         for reason in Reason:
             self._events.labels(reason)
+        self._rounds = Counter(
+            "gridshed_correction_rounds", "Rounds, by reason.", ["why"], registry=self._registry
+        )
+        for why in Why:
+            self._rounds.labels(why)
         self._latency = Histogram(
             "gridshed_decision_latency_seconds",
             "From the moment a decision is due to its hand-over to the MQTT client.",
@@ -77,11 +89,21 @@ class Metrics(Collector):
         self._events.labels(reason).inc()
         self._latency.observe(latency_s)
 
+    def count_round(self, why: Why) -> None:
+        self._rounds.labels(why).inc()
+
+    def note_limits(self, controller: Controller) -> None:
+        """Copies, because the control loop may change them during a scrape."""
+        self._loadings, self._prices = controller.watch.loadings, controller.correction.prices
+
     def collect(self) -> Iterator[Metric]:
         agent, now_s = self._agent, time.monotonic()
         status = agent.status
         yield from _status_metrics(status)
         yield from _source_metrics(agent.sources, now_s)
+        yield from self._correction_metrics(now_s)
+        if self._peers:
+            yield from _peer_metrics(self._peers, now_s)
         card, mode = agent.site.model.card, agent.site.config.mode
         yield _info("agent", "The agent.", version=self._version, bus=str(card.bus), mode=mode)
         yield _info("model", "The model in use.", sha256=status.model, study=card.study, release=card.release)
@@ -97,6 +119,27 @@ class Metrics(Collector):
         commands = (([name], count) for name, count in agent.publisher.commands.items())
         yield _counters("commands", "Commands received.", ["command"], commands)
         yield _counters("frames_dropped", "Frames lost to a busy control loop.", [], [([], agent.dropped)])
+
+    def _correction_metrics(self, now_s: float) -> Iterator[Metric]:
+        site = self._agent.site
+        card = site.model.card
+        loadings = {str(row): loading for row, loading in self._loadings.items() if math.isfinite(loading)}
+        yield _gauges("line_loading_ratio", "Apparent power over the rating.", "branch", loadings)
+        values = dict(zip(card.signal_names, self._agent.readings.snapshot(now_s).tolist(), strict=True))
+        if math.isfinite(vm_pu := values.get(VM, math.nan)):
+            yield _gauge("voltage_ratio", "The bus's voltage in pu.", vm_pu)
+        mode = site.config.correction_plan.mode if card.corrects else "off"
+        yield _info("correction", "The correction in force.", mode=mode)
+        prices = {limit: price / _J_PER_MWH for limit, price in self._prices.items()}
+        yield _gauges("correction_price_dollars_per_joule", "Price of a limit.", "limit", prices)
+
+
+def _peer_metrics(peers: PeerLink, now_s: float) -> Iterator[Metric]:
+    yield _gauge("peers_up", "1 while peers can be reached and are heard.", peers.outage(now_s) is None)
+    yield _gauge("peers_heard", "Peers heard lately.", peers.peers_heard(now_s))
+    verdicts = (([verdict.value], count) for verdict, count in peers.verdicts.items())
+    yield _counters("peer_messages", "Messages from peers.", ["verdict"], verdicts)
+    yield _counters("peer_messages_sent", "Reports and heartbeats sent.", [], [([], peers.sent)])
 
 
 def _status_metrics(status: Status) -> Iterator[Metric]:

@@ -1,12 +1,13 @@
-"""The two files of an event record, and what `replay` takes from them."""
+"""The files of an event record, and what `replay` takes from them."""
 
 import io
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,26 +15,28 @@ from gridshed_agent.config.site import Site
 from gridshed_agent.core.controller import Controller, Event, Memory
 from gridshed_agent.core.decision import Decider
 from gridshed_agent.core.feeders import SiteLimits
+from gridshed_agent.core.latch import Setpoint
+from gridshed_agent.core.reports import Report
+from gridshed_agent.core.rounds import CorrectionPlan, Round
 from gridshed_agent.core.signals import Floats
 from gridshed_agent.core.timing import Timing
-from gridshed_agent.daemon.stored import field_of, parse_feeders, parse_figures, parse_setpoint
+from gridshed_agent.daemon.history import Input, Row, Start
+from gridshed_agent.daemon.stored import field_of, parse_feeders, parse_figures, parse_prices, parse_setpoint
 from gridshed_agent.errors import InputError
+from gridshed_agent.json_values import parse_object
 
 RECORD_FORMAT, RECORD_VERSION = "gridshed-event", 1
 TAKEN_SUFFIX = "_ts"
-_MAX_BYTES = 2**20
+INPUTS_SUFFIX = ".jsonl"
+_MAX_BYTES = 16 * 2**20
 _HUGE = 1e300  # stands for infinity, which a table would read as missing rather than implausible
 
 
 def event_record(site: Site, event: Event, epoch_s: float) -> dict[str, Any]:
     """`epoch_s` turns the event logic's times into Unix time."""
-    card, config = site.model.card, site.config
+    card = site.model.card
     return {
-        "format": RECORD_FORMAT,
-        "version": RECORD_VERSION,
-        "bus": card.bus,
-        "mode": config.mode,
-        "model": site.model.sha256,
+        **_heading(site),
         "event_id": event.id,
         "onset_ts": event.onset_s + epoch_s,
         "swinging": event.swinging,
@@ -44,6 +47,75 @@ def event_record(site: Site, event: Event, epoch_s: float) -> dict[str, Any]:
         "decision": asdict(event.decision),
         "setpoint_before": asdict(event.held),
         "setpoint": asdict(event.setpoint),
+        **_settings(site),
+    }
+
+
+def correction_record(site: Site, start: Start | None, first: Round, epoch_s: float) -> dict[str, Any]:
+    """For rounds that follow no recorded event."""
+    before = start.memory.setpoint if start else first.held
+    return {
+        **_heading(site),
+        "setpoint_before": asdict(before),
+        **_settings(site),
+        **start_record(site, start, epoch_s),
+    }
+
+
+def start_record(site: Site, start: Start | None, epoch_s: float) -> dict[str, Any]:
+    """What a record needs to take rounds: the correction's settings, and its state at the first row."""
+    memory, look_due_s = (start.memory, start.look_due_s) if start else (Memory(), math.inf)
+    state = {
+        "at_rest": bool(start and start.idle),
+        "events": memory.events,
+        "blocked": memory.blocked,
+        "prices": memory.prices,
+        "look_due_ts": look_due_s + epoch_s if math.isfinite(look_due_s) else None,
+    }
+    return {"correction": asdict(site.config.correction_plan), "start": state, "rounds": []}
+
+
+def round_record(done: Round, epoch_s: float) -> dict[str, Any]:
+    return {
+        "ts": done.at_s + epoch_s,
+        "why": done.why,
+        "acted": done.acted,
+        "limits": [asdict(limit) for limit in done.limits],
+        "setpoint_before": asdict(done.held),
+        "setpoint": asdict(done.setpoint),
+    }
+
+
+def input_lines(rows: Iterable[Row], first: int, epoch_s: float) -> bytes:
+    """A JSON line for each. Rows count from 0, and row 0 is the start, which has had its inputs."""
+    lines = (
+        {"row": row.number - first, "ts": row.now_s + epoch_s, **_input_record(given)}
+        for row in rows
+        if row.number > first
+        for given in row.inputs
+    )
+    return "".join(f"{json.dumps(line, separators=(',', ':'))}\n" for line in lines).encode()
+
+
+def _input_record(given: Input) -> dict[str, Any]:
+    if isinstance(given, Report):
+        return {"report": given.to_dict()}
+    return {"command" if isinstance(given, str) else "stage": given}
+
+
+def _heading(site: Site) -> dict[str, Any]:
+    return {
+        "format": RECORD_FORMAT,
+        "version": RECORD_VERSION,
+        "bus": site.model.card.bus,
+        "mode": site.config.mode,
+        "model": site.model.sha256,
+    }
+
+
+def _settings(site: Site) -> dict[str, Any]:
+    config = site.config
+    return {
         "timing": asdict(config.timing),
         "max_shed_mw": config.max_shed_mw,
         "feeders": [asdict(feeder) for feeder in config.feeders],
@@ -56,30 +128,87 @@ def recording(names: Sequence[str], steps: Iterable[tuple[float, Floats, Floats]
     content = io.BytesIO()
     content.write(_line("ts", *names, *(name + TAKEN_SUFFIX for name in names)))
     for now_s, snapshot, taken_s in steps:
-        ts, *taken = (f"{time_s + epoch_s:.6f}" for time_s in (now_s, *taken_s.tolist()))
+        # A signal that was never read has no time, and its value is NaN.
+        times_s = (time_s if math.isfinite(time_s) else now_s for time_s in (now_s, *taken_s.tolist()))
+        ts, *taken = (f"{time_s + epoch_s:.6f}" for time_s in times_s)
         content.write(_line(ts, *map(repr, np.clip(snapshot, -_HUGE, _HUGE).tolist()), *taken))
     return content.getvalue()
 
 
 def controller_before(path: Path, decider: Decider) -> Controller | None:
-    """Set up as the agent's was before the recorded event; None if the file is no event record."""
-    try:
-        with path.open("rb") as file:
-            content = file.read(_MAX_BYTES)
-    except OSError:
+    """Set up as the agent's was at the start of the record; None if the file is no event record."""
+    if (content := _content(path)) is None:
         return None
-    if f'"{RECORD_FORMAT}"'.encode() not in content:
-        return None
-    try:
+    with _reading(path):
         record = json.loads(content)
         if (version := field_of(record, "version", int)) != RECORD_VERSION:
             raise ValueError(f"it has version {version} and this release reads version {RECORD_VERSION}")
         if (bus := field_of(record, "bus", int)) != decider.card.bus:
             raise ValueError(f"it is of bus {bus} and the model of bus {decider.card.bus}")
-        memory = Memory(parse_setpoint(record, "setpoint_before"), field_of(record, "event_id", int) - 1)
-        return Controller(decider, Timing(**parse_figures(record, "timing")), memory, _limits(record))
+        timing, plan = Timing(**parse_figures(record, "timing")), record.get("correction", {"mode": "off"})
+        controller = Controller(
+            decider, timing, _memory(record), _limits(record), None, CorrectionPlan(**plan)
+        )
+        if "start" in record and controller.watch.limits:
+            controller.watch.due_s = field_of(record["start"], "look_due_ts", float, type(None)) or -math.inf
+        return controller
+
+
+def setpoint_after(path: Path) -> Setpoint | None:
+    """The agent's own after the record's last round; None if there is none."""
+    if (content := _content(path)) is None:
+        return None
+    with _reading(path):
+        rounds = field_of({"rounds": []} | json.loads(content), "rounds", list)
+        return parse_setpoint(rounds[-1], "setpoint") if rounds else None
+
+
+def read_inputs(path: Path) -> dict[int, list[Input]]:
+    """By row; none if there is no such file."""
+    inputs: dict[int, list[Input]] = {}
+    with suppress(FileNotFoundError), path.open("rb") as file:
+        for number, text in enumerate(file, 1):
+            with _reading(path, number):
+                line = parse_object(text)
+                inputs.setdefault(int(field_of(line, "row", float)), []).append(_parse_input(line))
+    return inputs
+
+
+def _parse_input(line: dict[str, Any]) -> Input:
+    match line:
+        case {"report": report}:
+            return Report.from_dict(report)
+        case {"stage": float(share)} if 0 <= share < 1:
+            return share
+        case {"command": "arm" | "block" | "reset" as command}:
+            return cast(Input, command)
+    raise ValueError("expected a report, a stage or a command")
+
+
+def _content(path: Path) -> bytes | None:
+    try:
+        with path.open("rb") as file:
+            content = file.read(_MAX_BYTES)
+    except OSError:
+        return None
+    return content if f'"{RECORD_FORMAT}"'.encode() in content else None
+
+
+@contextmanager
+def _reading(path: Path, line: int | None = None) -> Iterator[None]:
+    try:
+        yield
     except (ValueError, TypeError, RecursionError) as error:
-        raise InputError(f"not a usable event record: {error}", path) from None
+        raise InputError(f"not a usable event record: {error}", path, line) from None
+
+
+def _memory(record: Any) -> Memory:
+    held = parse_setpoint(record, "setpoint_before")
+    if "start" not in record:
+        return Memory(held, field_of(record, "event_id", int) - 1)
+    start = field_of(record, "start", dict)
+    events = field_of(record, "event_id", int) - 1 if "event_id" in record else field_of(start, "events", int)
+    return Memory(held, events, field_of(start, "blocked", bool), prices=parse_prices(start))
 
 
 def _line(*cells: str) -> bytes:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from gridshed_agent.core.controller import Memory
-from gridshed_agent.daemon.stored import field_of, parse_outage, parse_setpoint
+from gridshed_agent.daemon.stored import field_of, parse_outage, parse_prices, parse_setpoint
 from gridshed_agent.errors import InputError, JobError
 from gridshed_agent.files.atomic import write_atomically
 
@@ -128,5 +128,6 @@ def _parse(stored: Any) -> tuple[Memory, int]:
         field_of(stored, "blocked", bool),
         parse_outage(stored),
         field_of(stored, "restoration_stopped", bool),
+        parse_prices(stored),
     )
     return memory, field_of(stored, "seq", int)

@@ -20,6 +20,13 @@ def parse_figures(stored: Any, key: str) -> dict[str, float]:
     return {name: field_of(figures, name, float, int) for name in figures}
 
 
+def parse_prices(stored: Any) -> tuple[tuple[str, float], ...]:
+    pairs = field_of({"prices": []} | stored, "prices", list)
+    if not all(isinstance(pair, list) and len(pair) == 2 and isinstance(pair[0], str) for pair in pairs):
+        raise ValueError("prices is malformed")
+    return tuple(parse_figures({"prices": dict(pairs)}, "prices").items())
+
+
 def parse_feeders(stored: Any) -> tuple[Feeder, ...]:
     return tuple(
         Feeder(

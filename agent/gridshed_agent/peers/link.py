@@ -22,6 +22,11 @@ _ALARM_S = _LOG_EVERY_S = 60.0
 _TICK_TS = 1e-6
 
 
+def topics_heard(settings: PeerSettings, mode: str) -> str:
+    """Advice must never make anyone shed, but it may draw on what active agents report."""
+    return f"{settings.topic}/{'active' if mode == 'active' else '+'}/+"
+
+
 class PeerLink:
     """`wake` is called from the network thread when reports begin to wait, and when the link changes."""
 
@@ -41,9 +46,7 @@ class PeerLink:
         self._last_heard_s = time.monotonic()
         self._rejected_s = self._heartbeat_s = self._sent_ts = -math.inf
         self._logged_s: dict[Verdict, float] = {}
-        # Advice must never make anyone shed, but it may draw on what active agents report.
-        topics = f"{settings.topic}/{'active' if mode == 'active' else '+'}/+"
-        broker = settings.broker or site.config.mqtt
+        broker, topics = settings.broker or site.config.mqtt, topics_heard(settings, mode)
         self._link = BrokerLink(broker, self._link_changed, [WildcardSubscription(topics, self._receive)])
 
     def start(self) -> None:
