@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from gridshed_agent.core.rounds import MODES, Mode
 from gridshed_agent.errors import InputError
 from gridshed_trainer.commands.arguments import add_point, add_study, open_study, rows, study_at
 from gridshed_trainer.testbed.processes import Interrupt
@@ -45,6 +46,16 @@ def register(commands: "Commands") -> None:
     add = parser.add_argument_group("agents").add_argument
     add("--models", type=Path, metavar="DIR", help="the models to write agent configs for")
     add("--configs", type=Path, metavar="DIR", help="where to write them; default: a temporary folder")
+    add("--correction", choices=MODES, default="own", help="of those configs; default: own")
+    add = parser.add_argument_group("actuators").add_argument
+    add("--shed-delay", type=_within(0, 600), default=0.0, metavar="SECONDS", help="default: 0")
+    add(
+        "--unit-lag",
+        type=_within(0, 600),
+        default=0.0,
+        metavar="SECONDS",
+        help="its time constant; default: 0",
+    )
     outage = parser.add_argument_group("outage")
     outage.add_argument("--branches", type=rows, default=(), metavar="ROWS", help="such as 38,127")
     outage.add_argument("--generators", type=rows, default=(), metavar="ROWS")
@@ -142,6 +153,8 @@ def _serve(arguments: argparse.Namespace, plant: "Plant", folder: Path, interrup
         arguments.broker,
         arguments.mqtt_port,
         arguments.modbus_port,
+        arguments.shed_delay,
+        arguments.unit_lag,
     )
     started_s = time.monotonic()
 
@@ -151,7 +164,8 @@ def _serve(arguments: argparse.Namespace, plant: "Plant", folder: Path, interrup
     with open_rig(plant, layout, folder, interrupt, say) as rig:
         print(*_addresses(rig), sep="\n")
         if models:
-            print(*_configs(rig, {bus: models[bus] for bus in buses}, arguments.configs or folder), sep="\n")
+            served = {bus: models[bus] for bus in buses}
+            print(*_configs(rig, served, arguments.configs or folder, arguments.correction), sep="\n")
         started_s = time.monotonic()
         rig.say_condition("ready")
         _follow(rig, arguments)
@@ -178,11 +192,11 @@ def _addresses(rig: "Rig") -> Iterator[str]:
             yield f"bus {bus}: {measurements_topic(bus)}"
 
 
-def _configs(rig: "Rig", models: dict[int, "ModelFile"], folder: Path) -> Iterator[str]:
+def _configs(rig: "Rig", models: dict[int, "ModelFile"], folder: Path, correction: Mode) -> Iterator[str]:
     from gridshed_trainer.testbed.agents import write_configs
 
     guard_s = round(max(_GUARD_FRAMES / rig.layout.rate_hz, 0.1), 3)
-    for bus, path in write_configs(folder, rig, models, {"guard_s": guard_s}).items():
+    for bus, path in write_configs(folder, rig, models, {"guard_s": guard_s}, correction).items():
         note = "" if models[bus].cleared else "  # advisory, as its model is not cleared"
         yield f"gridshed-agent run --config {shlex.quote(str(path))}{note}"
 

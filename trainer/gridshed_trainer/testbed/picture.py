@@ -1,8 +1,8 @@
-"""The demo's outcome as a plain SVG figure: line loadings on the left, sheds on the right."""
+"""The demo's outcome as a plain SVG figure: the worst line on the left, sheds on the right."""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from xml.sax.saxutils import escape
 
 from gridshed_trainer.testbed.outcome import Outcome
@@ -38,13 +38,11 @@ def draw(outcome: Outcome) -> str:
         f"{outcome.case} loses {outcome.outage}: the agents take the worst line "
         f"from {outcome.tripped.worst_pct:.1f}% to {outcome.final.worst_pct:.1f}%"
     )
-    agents = sum(bool(bus.meter) for bus in outcome.buses)
-    detail = (
-        f"{agents} agents, each on its own meters, shed {outcome.shed_mw:.1f} MW; "
-        f"the central optimum is {outcome.optimum_mw:.1f} MW."
-    )
-    if outcome.delays_s:
-        detail += f" The last setpoint came {max(outcome.delays_s):.2f} s after the trip."
+    agents = f"{sum(bool(bus.meter) for bus in outcome.buses)} agents"
+    agents += "".join(f", that of bus {bus} killed," for bus in outcome.killed)
+    detail = f"{agents} shed {outcome.shed_mw:.1f} MW; the central optimum is {outcome.optimum_mw:.1f} MW."
+    if outcome.relief_s:
+        detail += f" The grid is within its limits from {outcome.relief_s:.1f} s after the trip."
     parts = [
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{_WIDTH}" height="{_HEIGHT}" '
         f'viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" font-family="Helvetica, Arial, sans-serif">',
@@ -52,7 +50,7 @@ def draw(outcome: Outcome) -> str:
         f'<rect width="{_WIDTH}" height="{_HEIGHT}" rx="6" fill="#fff"/>',
         _text(24, 34, title, 18, bold=True),
         _text(24, 57, detail, 13, _MUTED),
-        *_panel(_loadings(outcome)),
+        *(_course(outcome) if outcome.course else _panel(_loadings(outcome))),
         *_panel(_sheds(outcome)),
         "</svg>\n",
     ]
@@ -72,6 +70,39 @@ def _loadings(outcome: Outcome) -> _Panel:
     return _Panel(56, 360, "Most loaded lines, % of rating", "branch (its buses)", groups, series, limit=100)
 
 
+def _course(outcome: Outcome) -> Iterator[str]:
+    left, width, before_s = 56.0, 360.0, 1.0
+    points = [(-before_s, outcome.intact.worst_pct), (0.0, outcome.intact.worst_pct), *outcome.course]
+    values, end_s = [100.0, *(pct for _, pct in points)], points[-1][0]
+    step = _tick_step(max(values) - min(values) + 1)
+    low, high = math.ceil(min(values) / step - 1) * step, math.floor(max(values) / step + 1) * step
+
+    def x(time_s: float) -> float:
+        return left + width * (time_s + before_s) / (end_s + before_s)
+
+    def y(pct: float) -> float:
+        return _BOTTOM - (_BOTTOM - _TOP) * (pct - low) / (high - low)
+
+    series = [_Series("as it went", _BLUE, ())]
+    if outcome.predicted:
+        series.append(_Series("where prediction alone would leave it", _ORANGE, ()))
+    yield _text(left - 32, 94, "Worst line, % of rating", 14, bold=True)
+    yield from _legend(_Panel(left, width, "", "", (), series))
+    for level in (low + step * k for k in range(round((high - low) / step) + 1)):
+        yield _rule(left, left + width, y(level), _RULE)
+        yield _text(left - 8, y(level) + 4, f"{level:g}", 11, _MUTED, "end")
+    for time_s in (_tick_step(end_s) * k for k in range(1 + int(end_s / _tick_step(end_s)))):
+        yield _text(x(time_s), _BOTTOM + 17, f"{time_s:g}", 11, _INK, "middle")
+    yield _rule(left, left + width, y(100), _INK, dashes="4 3")
+    if outcome.predicted:
+        yield _rule(
+            x(max(outcome.delays_s, default=0)), left + width, y(outcome.predicted.worst_pct), _ORANGE
+        )
+    path = "L".join(f"{x(time_s):.1f} {y(pct):.1f}" for time_s, pct in points)
+    yield f'<path d="M{path}" fill="none" stroke="{_BLUE}" stroke-width="2.5" stroke-linejoin="round"/>'
+    yield _text(left + width / 2, _BOTTOM + 38, "seconds after the trip", 12, _MUTED, "middle")
+
+
 def _sheds(outcome: Outcome) -> _Panel:
     largest = sorted(outcome.buses, key=lambda bus: -max(bus.shed_mw, bus.optimum_mw))[:_SHOWN_BUSES]
     buses = [b for b in outcome.buses if b in largest and max(b.shed_mw, b.optimum_mw) >= _SHOWN_MW]
@@ -79,6 +110,9 @@ def _sheds(outcome: Outcome) -> _Panel:
         _Series("agents", _BLUE, [bus.shed_mw for bus in buses]),
         _Series("central optimum", _GREY, [bus.optimum_mw for bus in buses]),
     ]
+    if outcome.corrected_s:
+        series[0] = replace(series[0], name="after the correction")
+        series.insert(0, _Series("predicted", _ORANGE, [bus.predicted_mw for bus in buses]))
     return _Panel(480, 456, "Load shed, MW", "bus", [str(bus.bus) for bus in buses], series)
 
 

@@ -12,7 +12,7 @@ from gridshed_trainer.data.noise import instruments
 from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.grid.powerflow import carry_out
-from gridshed_trainer.grid.state import CollapseError
+from gridshed_trainer.grid.state import CollapseError, State
 from gridshed_trainer.study.study import Study, outage_fault
 from gridshed_trainer.testbed.swings import Swing, swinging_part
 
@@ -71,17 +71,21 @@ class Plant:
         noise: Floats = self._errors[bus].sigma(true) * self._rng.standard_normal(len(true))
         return np.asarray(true * self._gains[bus] + noise)
 
-    def _solve(self, now_s: float) -> None:
+    def state_under(self, actions: Mapping[int, Action]) -> State:
+        """Once these, and no others, are carried out in full."""
         pre = self.study.nominal
         flow, post = (self.outage_flow, self.unaided) if self.tripped else (self._intact_flow, pre)
         shed_mw, reserve_mw = np.zeros((2, len(pre.pd_mw)))
-        for bus, action in self.actions.items():
+        for bus, action in actions.items():
             shed_mw[self.sites[bus].index], reserve_mw[self.sites[bus].index] = action
         try:
             acts = shed_mw.any() or reserve_mw.any()
-            self.state = carry_out(flow, pre, post, reserve_mw, shed_mw, self.from_before) if acts else post
+            return carry_out(flow, pre, post, reserve_mw, shed_mw, self.from_before) if acts else post
         except CollapseError as error:
             raise JobError(f"the grid collapses under the agents' setpoints: {error}") from None
+
+    def _solve(self, now_s: float) -> None:
+        self.state = self.state_under(self.actions)
         before, self._settled = self._settled, self._meters.read(self.state)
         if swing := self._swing:
             live = self._settled != 0

@@ -59,6 +59,13 @@ class Children:
             process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file)
         self._running.append((name, process, log))
 
+    def kill(self, name: str) -> None:
+        """As a crash would end it. It is then no longer checked."""
+        (child,) = (child for child in self._running if child[0] == name)
+        child[1].kill()
+        child[1].wait()
+        self._running.remove(child)
+
     def check(self) -> None:
         for name, process, log in self._running:
             if (status := process.poll()) is not None:

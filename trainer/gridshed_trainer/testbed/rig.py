@@ -11,6 +11,8 @@ from gridshed_agent.config.network import Broker
 from gridshed_agent.core.phases import Phase
 from gridshed_agent.errors import InputError, JobError
 from gridshed_trainer.grid.case import Contingency
+from gridshed_trainer.ols.security import is_secure
+from gridshed_trainer.testbed.actuators import Actuators
 from gridshed_trainer.testbed.broker import start_broker
 from gridshed_trainer.testbed.condition import condition
 from gridshed_trainer.testbed.messages import AgentStatus, Order
@@ -33,6 +35,8 @@ class Layout:
     broker: Broker | None = None  # None starts one
     mqtt_port: int = 0
     modbus_port: int = 0
+    shed_delay_s: float = 0.0
+    unit_lag_s: float = 0.0
 
     def __post_init__(self) -> None:
         if len(self.modbus_buses) > MAX_DEVICES:
@@ -55,6 +59,8 @@ class Rig:
         self.broker_name = "given"
         self.checks: list[Callable[[], None]] = []  # called at each frame; they raise to end the run
         self.agents: dict[int, AgentStatus] = {}
+        self.dead: set[int] = set()  # the buses whose agents are not expected to arm
+        self.actuators = Actuators(layout.shed_delay_s, layout.unit_lag_s)
         self.tripped_s = math.nan
         self.ordered_s: dict[int, float] = {}  # by bus: the arrival of its last change of setpoint
         self._all_armed_s = math.inf
@@ -77,7 +83,7 @@ class Rig:
 
     def unarmed(self) -> list[int]:
         armed = {bus for bus, status in self.agents.items() if status.phase == Phase.ARMED}
-        return [bus for bus in self.layout.buses if bus not in armed]
+        return [bus for bus in self.layout.buses if bus not in armed and bus not in self.dead]
 
     def all_armed(self) -> bool:
         return time.monotonic() - self._all_armed_s >= _STEADY_S
@@ -113,12 +119,21 @@ class Rig:
                 self._notice(f"ignored bus {heard.bus}, which is not served")
             elif isinstance(heard, AgentStatus):
                 self._note_status(heard)
-            elif heard.action != (self.plant.actions | changes).get(heard.bus, Action()):
+            elif heard.action != (self.actuators.ordered | changes).get(heard.bus, Action()):
                 changes[heard.bus] = heard.action
                 self._note_order(heard, arrived_s)
-        if changes:
-            self.plant.act(time.monotonic(), changes)
-            total_mw = sum(action.shed_mw for action in self.plant.actions.values())
+        self._carry_out(changes)
+
+    def _carry_out(self, orders: dict[int, Action]) -> None:
+        """Units on their way get no line of their own, until the grid turns secure or insecure."""
+        plant, now_s = self.plant, time.monotonic()
+        if not (changes := self.actuators.advance(now_s, orders)):
+            return
+        sheds = any(new.shed_mw != plant.actions.get(bus, Action()).shed_mw for bus, new in changes.items())
+        was_secure = is_secure(plant.state, plant.study.limits)
+        plant.act(now_s, changes)
+        if sheds or not self.layout.unit_lag_s or was_secure != is_secure(plant.state, plant.study.limits):
+            total_mw = sum(action.shed_mw for action in plant.actions.values())
             self.say_condition(f"{total_mw:.2f} MW shed in all")
 
     def _note_order(self, order: Order, arrived_s: float) -> None:
