@@ -17,6 +17,8 @@ _FIRST_SHARE_ALONE = 0.8
 # A bus that brings less relief than this for each MW is of no use to a line of its own.
 _LEAST_USEFUL = 0.03
 _GUESSED_PRICE = 1.5  # the highest α that is put down to the networks, over the price at which sheds begin
+# Where a MW of relief takes more than this many MW of shed, a round asks for only a share of the excess.
+_DEAR_MW, _DEAR_SHARE = 5.0, 0.7
 _TELLING_SHARE = 0.25  # of the excess; the effect of a smaller shed is lost among other changes
 
 
@@ -38,7 +40,13 @@ class Bidder:
 
     def forget(self) -> None:
         self._alpha = np.zeros((2, len(self._table.buses)))
+        self._guess = np.zeros_like(self._alpha)  # the networks' part, on top of the prices'
         self._has_prediction = False
+
+    def drop_guess(self) -> bool:
+        """For when a round has brought far less than expected. Returns whether there was one."""
+        had_guess, self._guess = bool(self._guess.any()), np.zeros_like(self._alpha)
+        return had_guess
 
     def note(self, violation: Violation, rise: float) -> None:
         self._alpha = self._alpha + rise * self._row(violation)
@@ -48,8 +56,8 @@ class Bidder:
         violations = dict(sorted(violations.items()))
         rows = np.array([self._row(violation) for violation in violations.values()])
         self._add_prediction(violations, rows)
-        market = Market(_trusted(self._table.array, trust), self._alpha)
-        return self._bid(market, violations, rows, 1.0, np.ones_like(self._own))
+        market = Market(_trusted(self._table.array, trust), self._alpha + self._guess)
+        return self._bid(market, violations, rows, 1.0, np.full(len(self._own), not self._guess.any()))
 
     def alone(
         self,
@@ -62,7 +70,7 @@ class Bidder:
         rows = np.array([self._row(violation) for violation in violations.values()])
         share = 1.0 if self._has_prediction else _FIRST_SHARE_ALONE
         self._add_prediction(violations, rows)
-        offers, alpha = self._table.array.copy(), self._alpha.copy()
+        offers, alpha = self._table.array.copy(), self._alpha + self._guess
         offers[:, self._own] = response.offer[:, None]
         alpha[:, self._own] = [[response.held.alpha], [response.held.alpha_shed]]
         market = Market(_trusted(offers, trust), alpha, trust.shed * response.off_mw * self._own)
@@ -87,7 +95,7 @@ class Bidder:
             most = np.full(len(rows), self._max_price)
             prices = price_rises(Market(self._table.array, self._alpha), rows, relieved_mw, most)
             alpha, highest = np.tensordot(prices, rows, 1), _GUESSED_PRICE * max(self._table.shed_price)
-            self._alpha = np.minimum(alpha, highest) if highest else alpha
+            self._guess = np.minimum(alpha, highest) if highest else alpha
         self._has_prediction = True
 
     def _bid(
@@ -97,6 +105,8 @@ class Bidder:
         excess_mw, prices = np.array([(one.excess_mw, one.price) for one in violations.values()]).T
         rises = price_rises(market, rows, share * excess_mw, self._max_price - prices)
         moved_mw = market.actions(np.tensordot(rises, rows, 1)) - market.actions()
+        if share > _DEAR_SHARE and moved_mw[1].sum() > _DEAR_MW * excess_mw.max() > 0:
+            return self._bid(market, violations, rows, _DEAR_SHARE, judged)
         moved_mw[1] = np.maximum(moved_mw[1], 0.0)
         relief_mw, by_shed_mw = (rows * moved_mw).sum(axis=(1, 2)), rows[:, 1] @ moved_mw[1]
         tells = rows[:, 1] @ (moved_mw[1] * judged) > _TELLING_SHARE * np.abs(excess_mw)

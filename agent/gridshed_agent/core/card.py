@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, field, fields
 from enum import StrEnum
 from typing import Any
 
-from gridshed_agent.core.factors import OfferTable, Sensitivity, read_offers, read_sensitivity
+from gridshed_agent.core.factors import Circuit, OfferTable, Sensitivity, read_offers, read_sensitivity
 from gridshed_agent.core.rule import ReserveOffer, ShedOffer
 from gridshed_agent.core.signals import PD, PG, VM, branch_p, branch_q, is_signal
 
@@ -58,6 +58,7 @@ _SINCE_FORMAT_2: dict[str, Callable[[Any], object]] = {
     "trained_for": lambda words: words,
     "sensitivities": lambda rows: tuple(map(read_sensitivity, rows)),
     "offers": read_offers,
+    "circuits": lambda circuits: tuple(Circuit(**circuit) for circuit in circuits),
 }
 
 
@@ -86,6 +87,7 @@ class ModelCard:
     # For the correction, which needs both.
     sensitivities: tuple[Sensitivity, ...] = ()
     offers: OfferTable | None = None
+    circuits: tuple[Circuit, ...] = ()
 
     def __post_init__(self) -> None:
         _require_known(self.format_version)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from gridshed_agent.core.bidding import Bid, Bidder
 from gridshed_agent.core.decision import Decider, Reason
-from gridshed_agent.core.exchange import Exchange
+from gridshed_agent.core.exchange import REPORT_LIFE_S, Exchange
 from gridshed_agent.core.factors import OfferTable
 from gridshed_agent.core.feeders import SiteLimits
 from gridshed_agent.core.latch import Setpoint
@@ -26,6 +26,7 @@ _THINK_EVERY_S, _IDLE_EVERY_S = 0.25, 5.0
 _SAME_ROUND_S = 1.5
 _REPEAT_PRICE_S = 10.0  # after the violation has gone, for peers that missed it
 _ANSWERS_FROM = 0.2  # a bus with this sensitivity tells a peer that it is heard, as do the peer's neighbours
+_GUESS_HELD = 0.4  # a round that delivers less has misjudged the prices that the networks chose
 _THEIR_PART = 0.6  # a round that delivers less was not helped by the far ends
 _LEAST_MW = 0.05  # a smaller setpoint latches nothing
 _NO_GRID = OfferTable((0,), *[(0.0,)] * 6)
@@ -67,6 +68,7 @@ class Corrector:
         self._why: Why | None = None
         self._reported: dict[str, tuple[float, Violation]] = {}  # with the time until which to repeat it
         self._thought_s = self._event_s = self._reset_s = -math.inf
+        self._first_seen_s, self._last_seen_s = math.inf, -math.inf  # of the present run of violations
         self._after_event = self._urgent = self._left_to_peers = False
         self.use(decider)
 
@@ -93,7 +95,10 @@ class Corrector:
     def hear(self, now_s: float, report: Report) -> None:
         if self.mode == "peers":
             self.exchange.hear(now_s, report)
-            if report.violations:
+            if report.violations and report.bus != self._bus:
+                # Peers report only what follows an event, which may have been too far off to show here.
+                self._event_s = now_s
+                self._violation_seen(now_s)
                 self.due_s = min(
                     self.due_s, now_s if self.exchange.news else self._thought_s + _THINK_EVERY_S
                 )
@@ -101,6 +106,10 @@ class Corrector:
     def violated(self, now_s: float) -> bool:
         """Whether a limit of this bus, or one that a peer reports, is violated now."""
         return self._watch.overload or self._watch.voltage or any(self._peers_violated(now_s))
+
+    def was_under_way(self, at_s: float) -> bool:
+        """Whether a violation, here or at a peer, was known well before that time."""
+        return self._first_seen_s + _SAME_ROUND_S < at_s < self._last_seen_s + REPORT_LIFE_S
 
     def after_event(self, now_s: float, event: Event) -> None:
         if event.decision.reason is Reason.NO_EVENT:
@@ -124,7 +133,7 @@ class Corrector:
     def step(
         self, now_s: float, snapshot: Floats, held: Setpoint, before_stage: Setpoint | None, may_act: bool
     ) -> Round | None:
-        """`before_stage` is the setpoint before a recent stage of restoration. During an event, nothing may act."""
+        """`before_stage` is the setpoint before a recent stage of restoration."""
         if self.mode == "off" or (now_s < self.due_s and now_s < self._thought_s + _THINK_EVERY_S):
             return None
         self._thought_s = now_s
@@ -141,6 +150,11 @@ class Corrector:
             done = self._note(now_s, Why.UNSOUND, held)
         self._tidy(now_s)
         return done
+
+    def _violation_seen(self, now_s: float) -> None:
+        if now_s - self._last_seen_s > REPORT_LIFE_S:
+            self._first_seen_s = now_s
+        self._last_seen_s = now_s
 
     def _followed(self) -> list[Limit]:
         return [limit for limit in self._watch.followed if self._grid.can_price(limit)]
@@ -159,12 +173,14 @@ class Corrector:
             self._pace, self._after_event = None, False
             self._own_prices.clear()
             return
+        if self._after_event:
+            self._violation_seen(now_s)
         since_s = max(limit.since_s for limit in followed)
         jumped_s = max((limit.since_s for limit in followed if limit.sudden), default=-math.inf)
         if self._pace is None or jumped_s > self._pace.since_s + self.plan.round_s and self._pace.useless:
             self._pace, self._urgent = Pace(since_s, self.plan), True
-            if self.event and _ordered(self.event) and self._event_s >= since_s:
-                self._pace.await_order(self._event_s, self._levels(now_s))
+            if self.event and _ordered(self.event) and self.event.onset_s >= since_s - _SAME_ROUND_S:
+                self._pace.await_order(now_s, self._levels(now_s))
         self._pace.postpone(jumped_s)
         self._pace.observe(now_s, self._levels(now_s))
         self._after_event |= (
@@ -246,7 +262,9 @@ class Corrector:
         pace.review({name: violation.excess_mw for name, violation in own.items()})
         if pace.useless:
             return Why.NO_EFFECT, []
-        if linked := self.exchange.is_linked(now_s):
+        if linked := self.exchange.is_linked(now_s) and not self.exchange.spent:
+            if pace.delivered < _GUESS_HELD and self._bidder.drop_guess():
+                pace.trust = replace(pace.trust, shed=1.0)
             bid = self._bid_with_peers(now_s, own, pace)
         else:
             own = {name: replace(one, price=self.prices.get(name, 0.0)) for name, one in own.items()}
@@ -257,17 +275,22 @@ class Corrector:
             helpers = self._grid.far_bus if pace.counts_on_far_ends else {}
             bid = self._bidder.alone(own, response, helpers, pace.trust)
         pace.spend(now_s, bid.expected)
-        rises = [_Rise(self._bus, own[name], bid.rises[name]) for name in own if bid.rises[name] > 0]
+        rises = []
+        for name, violation in own.items():
+            if (by := bid.rises[name]) > 0 and not linked:
+                self._own_prices[name] = self._own_prices.get(name, 0.0) + by
+            elif by > 0:
+                # The line's other end may just have held this round.
+                by = (
+                    0
+                    if self.exchange.is_raised(now_s, name)
+                    else self.exchange.raise_own(now_s, violation, by)
+                )
+            rises += [_Rise(self._bus, violation, by)] * (by > 0)
         self._left_to_peers = not rises and any(bid.rises.values())
         if not rises:
             return Why.WAITING if self._left_to_peers else Why.EXHAUSTED, []
         pace.await_order(now_s, self._levels(now_s))
-        for rise in rises:
-            name = limit_name(self._bus, rise.violation.branch)
-            if linked:
-                self.exchange.raise_price(now_s, name, rise.by)
-            else:
-                self._own_prices[name] = self._own_prices.get(name, 0.0) + rise.by
         self._urgent = True
         return Why.VIOLATED, rises
 
@@ -294,7 +317,7 @@ class Corrector:
                 rises.append(_Rise(bus, replace(violation, price=before), by))
         exchange.news = False
         if rises:
-            self._event_s, self._left_to_peers = now_s, False
+            self._left_to_peers = False
             if self._pace:
                 self._pace.postpone(now_s)
         return rises

@@ -34,7 +34,8 @@ class Detector:
         self.steady_since_s = -math.inf  # when the learning of the state before last began
         self.bad_data_until: dict[str, float] = {}  # by reason
         self._window = Window(decider, math.inf)
-        self._onset_s = self._sound_s = self._arm_from_s = -math.inf
+        self.onset_s = -math.inf  # of the latest event
+        self._sound_s = self._arm_from_s = -math.inf
         self._steady_for_s = 0.0
 
     def use(self, decider: Decider) -> None:
@@ -94,7 +95,7 @@ class Detector:
         self._steady_for_s = self._timing.swing_s if swinging else 0.0
 
     def expect_own_step(self, now_s: float, cause: Cause) -> None:
-        """The setpoint has changed outside an event, and what follows is no outage."""
+        """The setpoint has changed by no decision, and what follows is no outage."""
         self.move(cause)
         self._relearn(now_s, self._timing.own_action_s)
 
@@ -121,7 +122,7 @@ class Detector:
                 baseline.restart(now_s, snapshot)
                 self.steady_since_s = now_s
             elif not baseline.follow_ramp(now_s, snapshot):
-                self._onset_s = onset_s
+                self.onset_s = onset_s
                 self.move(Cause.STEP, onset_s + self._timing.settle_s)
 
     def _swings(self) -> bool:
@@ -133,7 +134,7 @@ class Detector:
         pre, swinging = self.baseline.pre, self.phase is Phase.SWINGING
         post = self._window.post(self.deadline_s - self._timing.window_s if swinging else -math.inf)
         if not swinging or not self._decider.plausible(post).all():
-            return Step(self._onset_s, pre, post, swinging)
+            return Step(self.onset_s, pre, post, swinging)
         # No agent acts before the end of the first window.
-        settled = self._window.settled(pre, self._onset_s, self.deadline_s - self._timing.swing_s)
-        return Step(self._onset_s, pre, post if settled is None else settled, swinging, settled is None)
+        settled = self._window.settled(pre, self.onset_s, self.deadline_s - self._timing.swing_s)
+        return Step(self.onset_s, pre, post if settled is None else settled, swinging, settled is None)

@@ -17,6 +17,7 @@ _REPEAT_S, _SHORTEST_PAUSE_S = 1.0, 0.2
 _PRICE_LIFE_S = 60.0  # after the last report of its limit
 _ACCOUNT_LIFE_S = 3600.0  # after the last rise
 _MOST_LIMITS = 32  # that one peer may price
+_OWN_MARGIN = 0.95  # of the bound, so that a sound agent is not refused
 _TRIED_SHARES = np.linspace(1, 0, 33)
 
 
@@ -39,6 +40,7 @@ class Exchange:
         self._bus, self.table, self._plan = bus, table, plan
         self.prices = dict(prices)  # as far as they have been applied
         self.refused: set[int] = set()
+        self.spent = False  # this bus's own prices have reached the bound
         self.news = False  # a report holds a higher price
         self.outgoing: Report | None = None
         self._reports: dict[int, tuple[float, Report]] = {}
@@ -77,26 +79,39 @@ class Exchange:
         """Takes over a peer's price, as far as that peer's bound allows. Returns the rise."""
         if (rise := self._rise(bus, violation)) <= 0:
             return 0.0
+        admitted = self._charge(now_s, bus, violation, rise, self._plan.peer_share)
+        if admitted < rise:
+            self.refused.add(bus)
+        return admitted
+
+    def raise_own(self, now_s: float, violation: Violation, rise: float) -> float:
+        """Returns as much of the rise as the peers will admit."""
+        raised = self._charge(now_s, self._bus, violation, rise, _OWN_MARGIN * self._plan.peer_share)
+        self.spent = raised < rise
+        return raised
+
+    def _charge(self, now_s: float, bus: int, violation: Violation, rise: float, bound: float) -> float:
         name, table = limit_name(bus, violation.branch), self.table
         account = self._accounts.setdefault(bus, _Account(*np.zeros((2, 2, len(table.buses)))))
         account.until_s = now_s + _ACCOUNT_LIFE_S
+        if len(account.limits) >= _MOST_LIMITS and name not in account.limits:
+            return 0.0
         account.limits.add(name)
         shift = rise * both_actions(violation.relief.dense(table.numbers), violation.branch is not None)
-        market, allowed_mw = Market(table.array, account.shift), self._plan.peer_share * sum(table.shed_mw)
-        for share in _TRIED_SHARES if len(account.limits) <= _MOST_LIMITS else (0.0,):
+        market, allowed_mw = Market(table.array, account.shift), bound * sum(table.shed_mw)
+        for share in _TRIED_SHARES:
             moved_mw = np.maximum(np.abs(market.actions(share * shift)), account.most_mw)
             if moved_mw[0].sum() <= 2 * allowed_mw and moved_mw[1].sum() <= allowed_mw:
                 break
-        if share < 1:
-            self.refused.add(bus)
         account.shift, account.most_mw = account.shift + share * shift, moved_mw
-        admitted = float(share * rise)
-        self.raise_price(now_s, name, admitted)
-        return admitted
-
-    def raise_price(self, now_s: float, name: str, rise: float) -> None:
-        if rise > 0:
+        if (rise := float(share * rise)) > 0:
             self.prices[name], self._alive_s[name] = self.prices.get(name, 0.0) + rise, now_s
+        return rise
+
+    def is_raised(self, now_s: float, name: str) -> bool:
+        """Whether a peer reports a price for this limit that is not yet applied."""
+        reported = self.violations(now_s)
+        return any(limit_name(bus, one.branch) == name and self._rise(bus, one) for bus, one in reported)
 
     def may_send(self, now_s: float, urgent: bool) -> bool:
         if urgent:
@@ -120,10 +135,12 @@ class Exchange:
         for bus in [bus for bus, account in self._accounts.items() if now_s > account.until_s]:
             del self._accounts[bus]
             self.refused.discard(bus)
+            self.spent &= bus != self._bus
 
     def clear_accounts(self) -> None:
         self._accounts.clear()
         self.refused.clear()
+        self.spent = False
 
     def _rise(self, bus: int, violation: Violation) -> float:
         rise = min(violation.price, self._plan.max_price) - self.prices.get(

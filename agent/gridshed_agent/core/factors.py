@@ -52,6 +52,29 @@ class Factors:
 
 
 @dataclass(frozen=True)
+class Circuit:
+    """A branch's π model from one end, on a base of 1 MVA. Its rating holds at the far end too."""
+
+    branch: int  # its row in the case
+    r: float
+    x: float
+    b: float
+    ratio: float = 1.0  # of a transformer at this end
+
+    def __post_init__(self) -> None:
+        figures = self.r, self.x, self.b, self.ratio
+        if not all(type(x) in (int, float) and math.isfinite(x) for x in figures) or self.ratio <= 0:
+            raise ValueError("a circuit needs finite numbers, and a ratio above 0")
+
+    def far_mva(self, p_mw: float, q_mvar: float, vm_pu: float) -> float:
+        near = (vm_pu / self.ratio) ** 2
+        q_mvar += self.b / 2 * near
+        current = (p_mw**2 + q_mvar**2) / near  # all three are squares
+        far = near - 2 * (self.r * p_mw + self.x * q_mvar) + (self.r**2 + self.x**2) * current
+        return math.hypot(p_mw - self.r * current, q_mvar - self.x * current + self.b / 2 * far)
+
+
+@dataclass(frozen=True)
 class Sensitivity:
     """Of the power that leaves this bus on a branch, or of this bus's voltage to a shed."""
 

@@ -5,11 +5,14 @@ Each limit has a level that is 1 on the limit: a line's loading, or 1 plus the p
 
 import math
 from collections import deque
+from dataclasses import dataclass
 from statistics import median
 
 import numpy as np
 
+from gridshed_agent.core.card import Signal
 from gridshed_agent.core.decision import Decider
+from gridshed_agent.core.factors import Circuit
 from gridshed_agent.core.reports import limit_name
 from gridshed_agent.core.signals import VM, Floats, branch_p, branch_q
 from gridshed_agent.core.witness import Witness
@@ -23,15 +26,38 @@ _PERSIST_S = 1.0
 TREND_S = 3.0
 _FEWEST_SAMPLES = 3
 _JUMP = 0.01  # from one look to the next
+_FAR_END_FROM = 0.9  # the ends of a line differ by a few percent
+_LOWEST_PU = 0.5
 _LONE_S = 1.5  # by then the slowest meter has shown the step too
+
+
+@dataclass(frozen=True)
+class _FarEnd:
+    """The end of a line that can relieve it is often not the end that carries more."""
+
+    circuit: Circuit
+    place: int  # of this bus's voltage
+    signal: Signal
+
+    def mva(self, p_mw: float, q_mvar: float, values: list[float]) -> float:
+        """NaN without a voltage. One outside its trained range is clipped, so a bad one can do little."""
+        vm_pu = min(max(values[self.place], self.signal.low, _LOWEST_PU), max(self.signal.high, _LOWEST_PU))
+        return self.circuit.far_mva(p_mw, q_mvar, vm_pu)
 
 
 class Limit:
     """From the first look above the alarm's level until it has been clear for a while, it is `followed`."""
 
     def __init__(
-        self, name: str, branch: int | None, places: tuple[int, ...], bound: float, jump: float
+        self,
+        name: str,
+        branch: int | None,
+        places: tuple[int, ...],
+        bound: float,
+        jump: float,
+        far_end: _FarEnd | None = None,
     ) -> None:
+        self._far_end = far_end
         self.name, self.branch, self.places = name, branch, places
         self.bound = bound  # a rating, the lowest voltage, or minus the highest
         self._jump = max(jump, _JUMP)
@@ -42,7 +68,11 @@ class Limit:
     def level_of(self, values: list[float]) -> float:
         if self.branch is None:
             return 1 + self.bound - math.copysign(values[self.places[0]], self.bound)
-        return math.hypot(values[self.places[0]], values[self.places[1]]) / self.bound
+        p_mw, q_mvar = values[self.places[0]], values[self.places[1]]
+        level = math.hypot(p_mw, q_mvar) / self.bound
+        if self._far_end and level > _FAR_END_FROM:
+            return max(level, self._far_end.mva(p_mw, q_mvar, values) / self.bound)
+        return level
 
     def reading(self, level: float) -> float:
         """The loading, or the voltage in pu."""
@@ -137,17 +167,21 @@ class LimitWatch:
         self.limits: list[Limit] = []
         self.followed: list[Limit] = []
         self.overload = self.voltage = False
+        self._values = [math.nan] * len(decider.names)
         self._earlier: deque[list[float]] = deque(maxlen=2)
         self.use(decider)
 
     def use(self, decider: Decider) -> None:
         """A limit that the new model shares with the old one keeps its state."""
         self._decider, card, place = decider, decider.card, decider.names.index
-        limits = []
+        limits, far_ends = [], {}
+        if VM in decider.names:
+            far_ends = {one.branch: _FarEnd(one, place(VM), card.signals[place(VM)]) for one in card.circuits}
         for line in card.lines:
             p, q = place(branch_p(line.row)), place(branch_q(line.row))
             jump = float(decider.trigger[p]) / line.rating_mva
-            limits.append(Limit(limit_name(card.bus, line.row), line.row, (p, q), line.rating_mva, jump))
+            name = limit_name(card.bus, line.row)
+            limits.append(Limit(name, line.row, (p, q), line.rating_mva, jump, far_ends.get(line.row)))
         if card.voltage_band_pu and VM in decider.names:
             low, high = card.voltage_band_pu
             jump = float(decider.trigger[place(VM)])
@@ -159,8 +193,9 @@ class LimitWatch:
 
     @property
     def loadings(self) -> dict[int, float]:
-        """By the line's row, with 1 at the rating, and NaN while it is not read."""
-        return {limit.branch: limit.level for limit in self.limits if limit.branch}
+        """By the line's row, as measured at this end, with 1 at the rating, and NaN while it is not read."""
+        values, lines = self._values, (limit for limit in self.limits if limit.branch)
+        return {x.branch or 0: math.hypot(*(values[at] for at in x.places)) / x.bound for x in lines}
 
     def cause(self, kind: str) -> str:
         """Of the alarm `overload` or `voltage`, in words."""
@@ -174,7 +209,7 @@ class LimitWatch:
         if not plausible:
             flags = self._decider.plausible(snapshot)
             snapshot, plausible = np.where(flags, snapshot, np.nan), bool(flags.all())
-        values = snapshot.tolist()
+        values = self._values = snapshot.tolist()
         earlier = self._earlier[0] if self._earlier else None
         for limit in self.limits:
             limit.look(now_s, limit.level_of(values), earlier)

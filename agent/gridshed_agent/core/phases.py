@@ -2,7 +2,7 @@
 
 Invariants:
 - Only ARMED leads to an event, and an event is decided once, on leaving MEASURING or SWINGING.
-- The setpoint rises at the end of GUARDING, or by a round of correction outside an event.
+- The setpoint rises at the end of GUARDING, or by a round of correction, which abandons an undecided event.
 - Only a reset or a stage of restoration lowers the shed.
 - ARMED is reached from a steady state, or from a window that matched the state before.
 - A cause that the table does not list for a phase leaves that phase as it is.
@@ -47,7 +47,6 @@ TRANSITIONS: dict[tuple[Phase, Cause], Phase] = {
     (Phase.ARMING, Cause.DROPOUT): Phase.WAITING,
     (Phase.ARMED, Cause.STEP): Phase.SETTLING,
     (Phase.ARMED, Cause.DROPOUT): Phase.WAITING,
-    (Phase.ARMED, Cause.CORRECTED): Phase.RECOVERING,
     (Phase.SETTLING, Cause.SETTLED): Phase.MEASURING,
     (Phase.MEASURING, Cause.NO_EVENT): Phase.ARMED,
     (Phase.MEASURING, Cause.DECIDED): Phase.GUARDING,
@@ -58,5 +57,6 @@ TRANSITIONS: dict[tuple[Phase, Cause], Phase] = {
     (Phase.RECOVERING, Cause.DROPOUT): Phase.WAITING,
     (Phase.BLOCKED, Cause.ARM): Phase.WAITING,
     **{(phase, Cause.RELEASE): Phase.RECOVERING for phase in (Phase.ARMED, *IN_EVENT)},
+    **{(phase, Cause.CORRECTED): Phase.RECOVERING for phase in (Phase.ARMED, *IN_EVENT - {Phase.GUARDING})},
     **{(phase, Cause.BLOCK): Phase.BLOCKED for phase in Phase},
 }

@@ -20,7 +20,7 @@ class CorrectionPlan:
     patience_s: float = 12.0  # the longest wait for an order that shows no effect yet
     target: float = 0.98  # the loading at which a round aims
     max_price: float = 2000.0  # of one limit, in $/MWh
-    peer_share: float = 0.2  # of all that the grid can shed, the most that one peer's prices may call for
+    peer_share: float = 0.25  # of all that the grid can shed, the most that one peer's prices may call for
 
     def __post_init__(self) -> None:
         if self.mode not in MODES:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array, diags_array
 from scipy.sparse.linalg import splu
 
-from gridshed_agent.core.factors import Factors, OfferTable, Sensitivity
+from gridshed_agent.core.factors import Circuit, Factors, OfferTable, Sensitivity
 from gridshed_agent.core.signals import Floats
 from gridshed_trainer.grid.case import Case
 from gridshed_trainer.identify.factors import DcGrid
@@ -25,7 +25,7 @@ _latest: list[tuple[Study, Callable[[int], dict[str, Any]]]] = []
 
 
 def correction_fields(study: Study) -> Callable[[int], dict[str, Any]]:
-    """For the number of any bus, the fields `sensitivities` and `offers` of its card.
+    """For the number of any bus, the fields `sensitivities`, `offers` and `circuits` of its card.
 
     The grid is factorised once, and a bus then costs one solve for each of its branches.
     """
@@ -55,9 +55,17 @@ def _by_bus(study: Study) -> Callable[[int], dict[str, Any]]:
         ]
         if (scale := float((voltage := voltage_row(index)).max())) > 0:
             rows.append(Sensitivity(None, factors(voltage / scale), float(f"{scale:.3g}")))
-        return {"sensitivities": tuple(rows), "offers": table}
+        circuits = tuple(_circuit(grid, branch, index) for branch in own)
+        return {"sensitivities": tuple(rows), "offers": table, "circuits": circuits}
 
     return fields
+
+
+def _circuit(grid: Case, branch: int, index: int) -> Circuit:
+    lines, base = grid.branches, grid.base_mva
+    ratio = lines.tap[branch] if lines.from_bus[branch] == index else 1.0
+    figures = lines.r_pu[branch] / base, lines.x_pu[branch] / base, lines.b_pu[branch] * base, ratio
+    return Circuit(branch + 1, *(float(f"{figure:.5g}") for figure in figures))
 
 
 def _offer_table(study: Study) -> OfferTable:
