@@ -1,6 +1,7 @@
 """The agent's latency, speed, memory and start, measured on real processes through Mosquitto. Linux only.
 
 python benchmarks/agent.py [--model models/ieee118/bus_59.onnx] [--events 300] [--frames 1000000]
+python benchmarks/agent.py --peers --model models/ieee118-year/bus_59.onnx --study STUDY.yaml
 """
 
 import argparse
@@ -49,15 +50,33 @@ def start_time(rig: Rig) -> Iterator[Row]:
     yield "start to ready, slowest of 5", f"{max(times_s):.2f} s", "2 s"
 
 
+def _cpu_share(agent: AgentProcess) -> float:
+    started_s, (_, _, cpu_before_s) = time.monotonic(), process_figures(agent)
+    for _ in range(4):
+        time.sleep(5)
+        agent.metrics_text()
+    return (process_figures(agent)[2] - cpu_before_s) / (time.monotonic() - started_s)
+
+
+def with_peers(rig: Rig) -> Iterator[Row]:
+    """For long enough that the history behind the records is full."""
+    with rig.agent() as (agent, _):
+        rig.emergency = True
+        share = max(_cpu_share(agent) for _ in range(3))
+        rig.emergency, peak_mib = False, process_figures(agent)[1]
+        heard, rounds = (
+            agent.metric("gridshed_peers_heard"),
+            agent.metric("gridshed_correction_rounds_total", why="peer"),
+        )
+    yield "peers heard, and rounds in a minute in which ten report", f"{heard:.0f} and {rounds:.0f}", ""
+    yield "resident memory in that minute, peak", f"{peak_mib:.1f} MiB", "90 MiB"
+    yield "CPU in its busiest 20 s", f"{share:.1%} of a core", "5%"
+
+
 def default_running(rig: Rig) -> Iterator[Row]:
     with rig.agent() as (agent, _):
         sent_ts, _, arrived_ts = np.array([rig.trip() for _ in range(5)]).T
-        started_s, (_, _, cpu_before_s) = time.monotonic(), process_figures(agent)
-        for _ in range(4):
-            time.sleep(5)
-            agent.metrics_text()
-        _, peak_mib, cpu_s = process_figures(agent)
-        share = (cpu_s - cpu_before_s) / (time.monotonic() - started_s)
+        share, peak_mib = _cpu_share(agent), process_figures(agent)[1]
     yield "step to setpoint, slowest of 5", f"{np.max(arrived_ts - sent_ts):.3f} s", "1 s"
     yield "resident memory at 60 frames/s, peak", f"{peak_mib:.1f} MiB", "90 MiB"
     yield "CPU at 60 frames/s, scraped every 5 s", f"{share:.1%} of a core", "5%"
@@ -114,10 +133,13 @@ def main() -> None:
     parser.add_argument(
         "--study", type=Path, default=ROOT / "configs/studies/ieee118.yaml", help="the model's"
     )
-    parser.add_argument("--events", type=int, default=300, help="for the latency")
+    parser.add_argument("--events", type=int, default=300, help="for the latency; 0 leaves it out")
     parser.add_argument("--frames", type=int, default=10**6, help="for the growth; 0 leaves it out")
+    parser.add_argument("--peers", action="store_true", help="with `correction: peers`, and all other buses")
     arguments = parser.parse_args()
     decider = load_model(arguments.model).decider
+    if arguments.peers and not decider.card.corrects:
+        parser.error("--peers needs a model that can correct")
     case = acting_case(arguments.study, decider)
     gc.freeze()  # a collection over the trainer's objects would stall the subscriber
     print(f"Bus {decider.card.bus} of {decider.card.study}, {len(decider.names)} signals;", end=" ")
@@ -128,9 +150,11 @@ def main() -> None:
         broker = Broker(Path(folder), "mosquitto")
         broker.start()
         try:
-            rig = Rig(Path(folder), arguments.model.absolute(), decider, case, broker.port)
-            for rows in (start_time(rig), default_running(rig), latency(rig, arguments.events)):
-                show(rows)
+            rig = Rig(Path(folder), arguments.model.absolute(), decider, case, broker.port, arguments.peers)
+            show(start_time(rig))
+            show(default_running(rig))
+            show(with_peers(rig) if arguments.peers else ())
+            show(latency(rig, arguments.events) if arguments.events else ())
             show(growth(rig, arguments.frames) if arguments.frames else ())
         finally:
             broker.stop()

@@ -1,9 +1,11 @@
 """For benchmarks/agent.py: a broker, a meter feed and a subscriber around real agent processes."""
 
+import itertools
 import json
 import math
 import os
 import re
+import secrets
 import signal
 import socket
 import subprocess
@@ -12,6 +14,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +24,9 @@ from paho.mqtt import client as paho
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from gridshed_agent.core.decision import Decider, Reason
+from gridshed_agent.core.reports import Report, Violation
 from gridshed_agent.core.signals import Floats
+from gridshed_agent.peers.message import seal, sender_of
 from gridshed_trainer.data.meters import Meters
 from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.grid.state import CollapseError
@@ -30,6 +35,7 @@ from tests.support.agent_process import AGENT, AgentProcess, write_config
 from tests.support.waiting import TIMEOUT_S, wait_for
 
 BARE_TOPIC = "bare"
+_HEARTBEAT_S, _REPORTERS = 10, 10
 _PROBED = [sys.executable, str(Path(__file__).with_name("agent_probe.py"))]
 # Each message is as long as a setpoint, and says when `publish` was called.
 _BARE_PAHO = """
@@ -72,7 +78,13 @@ class Rig:
     """Advisory mode takes any model, and differs from active mode only in its topic."""
 
     def __init__(
-        self, folder: Path, model: Path, decider: Decider, case: tuple[Floats, Floats], port: int
+        self,
+        folder: Path,
+        model: Path,
+        decider: Decider,
+        case: tuple[Floats, Floats],
+        port: int,
+        peers: bool = False,
     ) -> None:
         self._folder, self._model, self._decider, self.port = folder, model, decider, port
         self._prefix = f"gridshed/{decider.card.bus}"
@@ -86,6 +98,27 @@ class Rig:
             [(topic, 0) for topic in (BARE_TOPIC, f"{self._prefix}/advice", f"{self._prefix}/status")]
         )
         threading.Thread(target=self._feed, daemon=True).start()
+        self.emergency = False  # some peers report a violation
+        self._settings = {}
+        if peers:
+            (key_file := folder / "peers.key").write_text(secrets.token_hex(32))
+            self._settings = {"correction": "peers", "peers": {"key_file": str(key_file)}}
+            threading.Thread(target=self._play_peers, args=(key_file.read_bytes(),), daemon=True).start()
+
+    def _play_peers(self, key: bytes) -> None:
+        """Every other bus sends heartbeats. In an emergency ten report each second, with rising prices."""
+        card, client, price = self._decider.card, connect(self.port), 0.0
+        others = [replace(sender_of(card, "active"), bus=bus) for bus in card.offers.buses if bus != card.bus]
+        relief = max((row.factors for row in card.sensitivities), key=lambda factors: len(factors.buses))
+        for second in itertools.count():
+            price = price + (second % 5 == 0) if self.emergency else 0.0
+            for index, sender in enumerate(others):
+                time.sleep(1 / len(others))
+                reports = self.emergency and index < _REPORTERS
+                if reports or (second + index) % _HEARTBEAT_S == 0:
+                    report = Report(sender.bus, (Violation(index + 1, 1.1, 10.0, price, relief),))
+                    payload = seal(key, sender, time.time(), report if reports else None)
+                    client.publish(f"gridshed/peers/{sender.subtopic}", payload)
 
     def _receive(self, _client: paho.Client, _user: object, message: paho.MQTTMessage) -> None:
         self.received.append((message.topic.rpartition("/")[2], time.time(), json.loads(message.payload)))
@@ -111,7 +144,9 @@ class Rig:
         folder = self._folder / str(time.monotonic_ns())
         folder.mkdir()
         feeds = [{"type": "mqtt", "topic": f"{self._prefix}/measurements"} for _ in range(sources)]
-        config = write_config(folder, self._model, self.port, feeds, mode="advisory", commands=True, **keys)
+        config = write_config(
+            folder, self._model, self.port, feeds, mode="advisory", commands=True, **self._settings | keys
+        )
         agent = AgentProcess(config, {"NOTIFY_SOCKET": str(folder / "notify")}, _PROBED if probed else AGENT)
         self.level = self.pre
         with ExitStack() as stack:

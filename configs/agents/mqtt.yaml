@@ -11,5 +11,10 @@ mqtt:
   # password_file: {credential: mqtt_password}   # from systemd; or a path
   # tls: {ca_file: ca.pem, cert_file: bus59.pem, key_file: {credential: mqtt_key}}
 metrics: {host: 127.0.0.1, port: 9108}
+# With a model of format 2, the agent corrects for its own limits. To share them with other agents:
+# correction: peers             # or `own`, the default, or `off`
+# peers:
+#   key_file: {credential: peers_key}            # from systemd; or a path
+#   broker: {host: peers.example.net, tls: true} # by default, the one above
 sources:
   - {type: mqtt, topic: gridshed/59/measurements}   # {"ts": Unix seconds, "pd_mw": 277.0, ...}

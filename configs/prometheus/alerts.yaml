@@ -1,4 +1,4 @@
-# `critical`: load is off, or the bus is not protected. `warning`: mend it within the day.
+# `critical`: load is off, a limit is violated, or the bus is not protected. `warning`: mend it within the day.
 # Test with: promtool test rules alerts_test.yaml
 groups:
   - name: gridshed
@@ -24,6 +24,34 @@ groups:
         expr: increase(gridshed_events_total{reason=~"unfamiliar|missing_signal|implausible_signal"}[15m]) > 0
         labels: {severity: critical}
         annotations: {summary: "Bus {{ $labels.bus }} saw an event and could not decide it: {{ $labels.reason }}."}
+
+      - alert: GridshedLimitViolated
+        expr: gridshed_alarm{alarm=~"overload|voltage"} == 1
+        labels: {severity: critical}
+        annotations: {summary: "A limit of bus {{ $labels.bus }} is violated: {{ $labels.alarm }}."}
+
+      - alert: GridshedLineNearRating
+        expr: gridshed_line_loading_ratio > 0.99
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "Branch {{ $labels.branch }} at bus {{ $labels.bus }} runs at {{ $value | humanizePercentage }}."}
+
+      - alert: GridshedPeersDown
+        expr: gridshed_alarm{alarm="peers_down"} == 1
+        for: 15s
+        labels: {severity: warning}
+        annotations: {summary: "Bus {{ $labels.bus }} hears no peer, and corrects only for its own limits."}
+
+      - alert: GridshedPeersLost
+        expr: gridshed_peers_heard < 0.9 * max_over_time(gridshed_peers_heard[1h])
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "Bus {{ $labels.bus }} hears only {{ $value }} of its peers."}
+
+      - alert: GridshedPeerSuspect
+        expr: gridshed_alarm{alarm=~"peer_rejected|peer_excessive"} == 1
+        labels: {severity: warning}
+        annotations: {summary: "Bus {{ $labels.bus }} does not believe what it hears: {{ $labels.alarm }}."}
 
       - alert: GridshedShortfall
         expr: gridshed_alarm{alarm="shortfall"} == 1

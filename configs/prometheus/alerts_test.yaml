@@ -150,3 +150,76 @@ tests:
         exp_alerts:
           - exp_labels: {job: gridshed, instance: a, bus: "59", severity: warning}
             exp_annotations: {summary: "The agent of bus 59 keeps restarting."}
+
+  - name: a violated limit alerts at once
+    interval: 15s
+    input_series:
+      - series: 'gridshed_alarm{job="gridshed", instance="a", bus="59", alarm="overload"}'
+        values: 0 1 0
+      - series: 'gridshed_alarm{job="gridshed", instance="a", bus="59", alarm="voltage"}'
+        values: 0 0 1
+    alert_rule_test:
+      - {eval_time: 0s, alertname: GridshedLimitViolated, exp_alerts: []}
+      - eval_time: 15s
+        alertname: GridshedLimitViolated
+        exp_alerts:
+          - exp_labels: {job: gridshed, instance: a, bus: "59", severity: critical, alarm: overload}
+            exp_annotations: {summary: "A limit of bus 59 is violated: overload."}
+      - eval_time: 30s
+        alertname: GridshedLimitViolated
+        exp_alerts:
+          - exp_labels: {job: gridshed, instance: a, bus: "59", severity: critical, alarm: voltage}
+            exp_annotations: {summary: "A limit of bus 59 is violated: voltage."}
+
+  - name: a line that stays at its rating alerts, and one at the correction's target does not
+    interval: 15s
+    input_series:
+      - series: 'gridshed_line_loading_ratio{job="gridshed", instance="a", bus="59", branch="84"}'
+        values: 0.995x70
+      - series: 'gridshed_line_loading_ratio{job="gridshed", instance="a", bus="59", branch="85"}'
+        values: 0.98x70
+    alert_rule_test:
+      - {eval_time: 14m, alertname: GridshedLineNearRating, exp_alerts: []}
+      - eval_time: 15m
+        alertname: GridshedLineNearRating
+        exp_alerts:
+          - exp_labels: {job: gridshed, instance: a, bus: "59", severity: warning, branch: "84"}
+            exp_annotations: {summary: "Branch 84 at bus 59 runs at 99.5%."}
+
+  - name: a link to the peers that stays down
+    interval: 15s
+    input_series:
+      - series: 'gridshed_alarm{job="gridshed", instance="a", bus="59", alarm="peers_down"}'
+        values: 0 1 0 1 1
+    alert_rule_test:
+      - {eval_time: 15s, alertname: GridshedPeersDown, exp_alerts: []}
+      - eval_time: 1m
+        alertname: GridshedPeersDown
+        exp_alerts:
+          - exp_labels: {job: gridshed, instance: a, bus: "59", severity: warning, alarm: peers_down}
+            exp_annotations: {summary: "Bus 59 hears no peer, and corrects only for its own limits."}
+
+  - name: one peer that restarts is no split network
+    interval: 15s
+    input_series:
+      - series: 'gridshed_peers_heard{job="gridshed", instance="a", bus="59"}'
+        values: 117 116x7 40x8
+    alert_rule_test:
+      - {eval_time: 2m, alertname: GridshedPeersLost, exp_alerts: []}
+      - eval_time: 4m
+        alertname: GridshedPeersLost
+        exp_alerts:
+          - exp_labels: {job: gridshed, instance: a, bus: "59", severity: warning}
+            exp_annotations: {summary: "Bus 59 hears only 40 of its peers."}
+
+  - name: a rejected message alerts at once
+    interval: 15s
+    input_series:
+      - series: 'gridshed_alarm{job="gridshed", instance="a", bus="59", alarm="peer_rejected"}'
+        values: 0 1
+    alert_rule_test:
+      - eval_time: 15s
+        alertname: GridshedPeerSuspect
+        exp_alerts:
+          - exp_labels: {job: gridshed, instance: a, bus: "59", severity: warning, alarm: peer_rejected}
+            exp_annotations: {summary: "Bus 59 does not believe what it hears: peer_rejected."}

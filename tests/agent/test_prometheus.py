@@ -13,7 +13,7 @@ import pytest
 
 from gridshed_agent.daemon.status import Alarm
 from tests.support.agent_process import get_local
-from tests.support.tiny_model import write_tiny_model
+from tests.support.tiny_pair import write_pair_model
 from tests.support.tiny_site import trip
 from tests.support.waiting import free_port, wait_for
 
@@ -42,8 +42,10 @@ def test_every_alarm_has_a_rule_and_every_rule_a_test():
 def test_a_real_prometheus_scrapes_alerts_and_answers_the_dashboard(
     tmp_path, request, start, subscriber, feed
 ):
-    model = write_tiny_model(tmp_path, valid_until=time.time() + 3600)
-    agent, port = start(model=model, feeders=[{"name": "a", "size_mw": 12}]), free_port()
+    model = write_pair_model(tmp_path, 7, valid_until=time.time() + 3600)
+    (tmp_path / "key").write_text("k" * 32)
+    peers = {"correction": "peers", "peers": {"key_file": "key"}}
+    agent, port = start(model=model, feeders=[{"name": "a", "size_mw": 12}], **peers), free_port()
     config = (FOLDER / "prometheus.yaml").read_text().replace("9108", str(agent.metrics_port))
     (tmp_path / "prometheus.yaml").write_text(config.replace("5s", "1s"))
     (tmp_path / "alerts.yaml").write_text(RULES)
