@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import block_diag, csr_matrix
 
 from gridshed_agent.core.feeders import Feeder, open_for, total_mw
+from gridshed_agent.core.rounds import CorrectionPlan, Why
 from gridshed_agent.core.signals import Floats
 from gridshed_agent.daemon.status import Alarm
 from gridshed_agent.simulation import Output
@@ -30,6 +31,7 @@ _FRAMES, _AVERAGED = HORIZON_S * FRAMES_PER_S, AVERAGE_S * FRAMES_PER_S
 _MEMORY_FRAMES = 20
 # An overload that is left gets this long for an alarm that has to persist.
 _ALARM_FRAMES = 40
+_TWO_ROUNDS = (2 * CorrectionPlan.round_s + 1) * FRAMES_PER_S
 _RESOLUTION = 0.1  # of the smallest trigger of a power
 # A limit that ends this near, and is still this far from there, may yet set off a correction.
 _NEAR, _CREEP = 0.015, 0.001
@@ -107,7 +109,7 @@ class Rig:
         grid = Actuators(study, sample, self._resolution_mw, faults.late_s)
         orders, margins = _Orders(study, self._sites, faults), [_margins(sample.post, study.limits)]
         stirred = ramp_frames - 1  # the last frame in which the agents had something new to see
-        set_off = corrected = False
+        rounds = _Rounds(agents)
         try:
             for frame in range(_FRAMES):
                 if moved := grid.advance(frame):
@@ -117,13 +119,16 @@ class Rig:
                     frames.show(true + change * min((frame + 1) / ramp_frames, 1))
                 if orders.take(agents.step((frame + _MEMORY_FRAMES) / FRAMES_PER_S, frames.next())):
                     grid.order(frame, orders.reserve_mw.copy(), orders.shed_mw.copy())
-                set_off = set_off or agents.correcting
-                corrected |= set_off if agents.rounds is None else any(r.acted for _, r in agents.rounds)
+                rounds.note(frame)
                 if disturbance and grid.shed_mw.sum() > NEEDLESS_MW:
                     break
                 if grid.pending or (moved and self._on_its_way(sample, grid, true)):
                     stirred = max(stirred, frame + 1)
-                elif self._shortcuts and self._is_over(frame - stirred, study, sample, grid, true):
+                elif (
+                    self._shortcuts
+                    and rounds.are_over(frame, stirred)
+                    and self._is_over(frame - stirred, study, sample, grid, true)
+                ):
                     break
             solved, goal = True, _margins(grid.goal, study.limits)
         except CollapseError:
@@ -139,15 +144,15 @@ class Rig:
             float(np.abs(grid.reserve_mw).sum()),
         )
         trace = _trace(study, seen, goal) if solved and margins[0].min() < 0 else ()
-        acted = frozenset(orders.published)
-        return Course(result, relief_s, self._alarmed(), outside, len(seen), trace, acted, set_off, corrected)
+        doings = frozenset(orders.published), rounds.set_off, rounds.corrected
+        return Course(result, relief_s, self._alarmed(), outside, len(seen), trace, *doings)
 
     def _on_its_way(self, sample: Sample, grid: Actuators, true: Floats) -> bool:
         """Whether what the units have yet to do could start an event anywhere."""
         return bool((np.abs(sample.read(self._meters, grid.goal) - true) > self._trigger).any())
 
     def _is_over(self, calm_frames: int, study: Study, sample: Sample, grid: Actuators, true: Floats) -> bool:
-        if calm_frames < _MEMORY_FRAMES or self._agents.busy or self._agents.correcting:
+        if calm_frames < _MEMORY_FRAMES or self._agents.busy:
             return False
         now, goal = (_margins(state, study.limits) for state in (grid.state, grid.goal))
         if self._on_its_way(sample, grid, true) or ((goal < _NEAR) & (goal < now - _CREEP)).any():
@@ -156,6 +161,29 @@ class Rig:
 
     def _alarmed(self) -> int:
         return sum(bool({*output.alarms} - {Alarm.OUTSIDE_RANGE}) for output in self._agents.outputs.values())
+
+
+class _Rounds:
+    """What the agents' correction has done in one trial."""
+
+    def __init__(self, agents: Agents) -> None:
+        self._agents, self._last_frame = agents, 0
+        self._waiting: dict[int, bool] = {}
+        self.set_off = self.corrected = False
+
+    def note(self, frame: int) -> None:
+        agents = self._agents
+        self.set_off = self.set_off or agents.correcting
+        if agents.rounds is None:
+            self.corrected, self._last_frame = self.set_off, frame
+        for bus, done in agents.rounds or ():
+            self.corrected |= done.acted
+            self._waiting[bus], self._last_frame = done.why is Why.WAITING, frame
+
+    def are_over(self, frame: int, stirred: int) -> bool:
+        """An agent that has let two rounds pass on a grid at rest, and waits for nothing, lets all pass."""
+        idle = frame - max(stirred, self._last_frame) > _TWO_ROUNDS and not any(self._waiting.values())
+        return idle or (frame - stirred >= _MEMORY_FRAMES and not self._agents.correcting)
 
 
 class _Frames:
