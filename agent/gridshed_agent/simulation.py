@@ -51,7 +51,7 @@ class Simulation:
         loss: float = 0.0,
         seed: int = 0,
     ) -> None:
-        """`limits` is by bus. Without `networks`, every event is taken as harmless and only the correction acts.
+        """`limits` is by bus. Without `networks`, no event is acted on, and only the correction acts.
 
         Each peer misses each report with the chance `loss`. The draws run on through a restart.
         """
@@ -82,7 +82,7 @@ class Simulation:
 
     @property
     def correcting(self) -> bool:
-        """Whether some agent follows a limit that is violated or close to it, so that a round may yet come."""
+        """Whether some agent follows a limit that is violated or nearly so, and a round may yet come."""
         followed = (agent.controller.watch.followed for agent in self._agents.values())
         return self._correction.mode != "off" and (bool(self._reports) or any(followed))
 

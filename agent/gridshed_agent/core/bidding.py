@@ -118,4 +118,4 @@ class Bidder:
 
 def _trusted(offers: Floats, trust: Trust) -> Floats:
     """Slopes and bounds shrink alike, so each bus still starts and ends at the same prices."""
-    return offers * np.array([*[trust.reserve] * 3, trust.shed, 1.0, trust.shed])[:, None]
+    return np.asarray(offers * np.array([*[trust.reserve] * 3, trust.shed, 1.0, trust.shed])[:, None])

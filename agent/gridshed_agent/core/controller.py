@@ -221,7 +221,7 @@ class Controller:
             return
         holding, held = self._holding, self.setpoint
         if phase in IN_EVENT:
-            # A step in the midst of a correction is mostly the agents' own, and a swing takes seconds to decide.
+            # A step amid a correction is mostly the agents' own, and a swing takes seconds to decide.
             may_act = phase is not Phase.GUARDING and self.correction.was_under_way(self._detector.onset_s)
         if not (done := self.correction.step(now_s, snapshot, held, holding.before_stage(now_s), may_act)):
             return

@@ -13,6 +13,7 @@ from gridshed_agent.core.latch import Setpoint
 from gridshed_agent.core.limits import ALARM_LEVEL, Limit, LimitWatch
 from gridshed_agent.core.pacing import Pace, Trust
 from gridshed_agent.core.prediction import Event
+from gridshed_agent.core.reporting import Reporter
 from gridshed_agent.core.reports import MAX_ENTRIES, Report, Violation, limit_name
 from gridshed_agent.core.response import Response
 from gridshed_agent.core.rounds import CorrectionPlan, PricedLimit, Round, Why
@@ -24,8 +25,6 @@ AFTER_EVENT_S = 60.0  # a violation that begins this soon after an event is put 
 _THINK_EVERY_S, _IDLE_EVERY_S = 0.25, 5.0
 # A round that is due this soon is held at once when a peer holds its own, so that both use the same readings.
 _SAME_ROUND_S = 1.5
-_REPEAT_PRICE_S = 10.0  # after the violation has gone, for peers that missed it
-_ANSWERS_FROM = 0.2  # a bus with this sensitivity tells a peer that it is heard, as do the peer's neighbours
 _GUESS_HELD = 0.4  # a round that delivers less has misjudged the prices that the networks chose
 _THEIR_PART = 0.6  # a round that delivers less was not helped by the far ends
 _LEAST_MW = 0.05  # a smaller setpoint latches nothing
@@ -66,10 +65,10 @@ class Corrector:
         self._unlatched = Setpoint()  # carries an α that is too small to act yet
         self._pace: Pace | None = None
         self._why: Why | None = None
-        self._reported: dict[str, tuple[float, Violation]] = {}  # with the time until which to repeat it
+        self._reporter = Reporter(self._bus, self.exchange, plan.target)
         self._thought_s = self._event_s = self._reset_s = -math.inf
         self._first_seen_s, self._last_seen_s = math.inf, -math.inf  # of the present run of violations
-        self._after_event = self._urgent = self._left_to_peers = False
+        self._after_event = self._left_to_peers = False
         self.use(decider)
 
     def use(self, decider: Decider) -> None:
@@ -172,13 +171,14 @@ class Corrector:
         if not (followed := self._followed()):
             self._pace, self._after_event = None, False
             self._own_prices.clear()
+            self.exchange.spent = False
             return
         if self._after_event:
             self._violation_seen(now_s)
         since_s = max(limit.since_s for limit in followed)
         jumped_s = max((limit.since_s for limit in followed if limit.sudden), default=-math.inf)
-        if self._pace is None or jumped_s > self._pace.since_s + self.plan.round_s and self._pace.useless:
-            self._pace, self._urgent = Pace(since_s, self.plan), True
+        if self._pace is None or (self._pace.useless and jumped_s > self._pace.stopped_s):
+            self._pace, self._reporter.urgent = Pace(since_s, self.plan), True
             if self.event and _ordered(self.event) and self.event.onset_s >= since_s - _SAME_ROUND_S:
                 self._pace.await_order(now_s, self._levels(now_s))
         self._pace.postpone(jumped_s)
@@ -232,7 +232,7 @@ class Corrector:
         if heard := self._admit_prices(now_s):
             why, rises = why if rises else Why.PEER, rises + heard
         if why is None or not rises:
-            return why and self._note(now_s, why, held)
+            return self._note(now_s, why, held) if why else None
         self._why = why if pace else None
         for rise in rises:
             self._bidder.note(rise.violation, rise.by)
@@ -291,11 +291,11 @@ class Corrector:
         if not rises:
             return Why.WAITING if self._left_to_peers else Why.EXHAUSTED, []
         pace.await_order(now_s, self._levels(now_s))
-        self._urgent = True
+        self._reporter.urgent = True
         return Why.VIOLATED, rises
 
     def _bid_with_peers(self, now_s: float, own: dict[str, Violation], pace: Pace) -> Bid:
-        """If the last round was left to peers and none of them acted, this one counts on nobody else's limits."""
+        """After a round that was left to peers, who did nothing, this bus counts on no limit of theirs."""
         heard: dict[str, Violation] = {}
         for bus, violation in () if self._left_to_peers else self.exchange.violations(now_s):
             name = limit_name(bus, violation.branch)
@@ -358,43 +358,23 @@ class Corrector:
         return Round(now_s, why, limits, held, held)
 
     def _report(self, now_s: float, snapshot: Floats) -> None:
-        exchange = self.exchange
-        if not exchange.may_send(now_s, self._urgent):
+        if not self._reporter.is_due(now_s):
             return
         own = self._own_violations(now_s, snapshot) if self._after_event else {}
-        repeated = {name: x for name, x in self._reported.items() if now_s < x[0] and x[1].price}
-        self._reported = {
-            name: (
-                until_s,
-                replace(one, reading=min(one.reading, self.plan.target), excess_mw=0.0, waiting=False),
-            )
-            for name, (until_s, one) in repeated.items()
-        }
+        near = {limit.name for limit in self._followed() if limit.sound_level(now_s) > ALARM_LEVEL}
         waiting = bool(self._pace and self._pace.waiting)
-        for limit in self._followed():
-            if (one := own.get(limit.name)) and (one.price or limit.sound_level(now_s) > ALARM_LEVEL):
-                self._reported[limit.name] = now_s + _REPEAT_PRICE_S, replace(one, waiting=waiting)
-        violations = sorted((one for _, one in self._reported.values()), key=lambda one: -one.excess_mw)
-        heard = list(exchange.violations(now_s))
-        if not violations and not heard:
-            return
-        opened = [line for _, line in self._grid.open_lines(snapshot).values()]
-        neighbours = self._grid.far_bus.values()
-        answers = any(
-            bus in neighbours or abs(one.relief.at(self._bus)) >= _ANSWERS_FROM for bus, one in heard
-        )
-        if violations or opened or answers:
-            exchange.send(
-                now_s, Report(self._bus, tuple(violations[:MAX_ENTRIES]), tuple(opened[:MAX_ENTRIES]))
-            )
-            self._urgent = False
-        else:
-            exchange.stay_silent(now_s)
+        told = {name: replace(x, waiting=waiting) for name, x in own.items() if x.price or name in near}
+        self._reporter.report(now_s, told, self._grid, snapshot)
 
     def _tidy(self, now_s: float) -> None:
         exchange = self.exchange
         exchange.expire(now_s)
-        if self._pace or self._why or self._reported or (exchange.news and exchange.is_linked(now_s)):
+        if (
+            self._pace
+            or self._why
+            or self._reporter.has_violations
+            or (exchange.news and exchange.is_linked(now_s))
+        ):
             self.due_s = now_s + _THINK_EVERY_S
         elif exchange.prices or exchange.refused:
             self.due_s = now_s + _IDLE_EVERY_S

@@ -13,12 +13,13 @@ from gridshed_agent.core.rounds import CorrectionPlan
 from gridshed_agent.core.signals import Floats
 
 REPORT_LIFE_S = 3.5
-_REPEAT_S, _SHORTEST_PAUSE_S = 1.0, 0.2
 _PRICE_LIFE_S = 60.0  # after the last report of its limit
 _ACCOUNT_LIFE_S = 3600.0  # after the last rise
 _MOST_LIMITS = 32  # that one peer may price
+_CONFIRMED = 3.0  # the bound is this many times wider for a line that both of its ends report
+_RESERVE_TO_SHED = 2.0  # units may move this many MW for each that the bound lets be shed
 _OWN_MARGIN = 0.95  # of the bound, so that a sound agent is not refused
-_TRIED_SHARES = np.linspace(1, 0, 33)
+_TRIED_SHARES = np.geomspace(1, 1e-3, 64)
 
 
 @dataclass
@@ -32,7 +33,7 @@ class _Account:
 
 
 class Exchange:
-    """The price of a limit is the highest that anybody has given it, so the order of reports is of no account."""
+    """A limit's price is the highest that anybody has given it, so reports may come in any order."""
 
     def __init__(
         self, bus: int, table: OfferTable, plan: CorrectionPlan, prices: Iterable[tuple[str, float]]
@@ -44,9 +45,10 @@ class Exchange:
         self.news = False  # a report holds a higher price
         self.outgoing: Report | None = None
         self._reports: dict[int, tuple[float, Report]] = {}
+        self._said: tuple[Violation, ...] = ()
         self._alive_s: dict[str, float] = {}
         self._accounts: dict[int, _Account] = {}
-        self._sent_s = self._silent_s = self._heard_s = -math.inf
+        self._sent_s = self._heard_s = -math.inf
 
     def hear(self, now_s: float, report: Report) -> None:
         if report.bus == self._bus or report.bus not in self.table.known:
@@ -67,7 +69,7 @@ class Exchange:
     def violations(self, now_s: float) -> Iterator[tuple[int, Violation]]:
         """Each with the bus that reports it."""
         for bus, (heard_s, report) in self._reports.items():
-            if now_s - heard_s <= REPORT_LIFE_S and bus not in self.refused:
+            if now_s - heard_s <= REPORT_LIFE_S:
                 yield from ((bus, violation) for violation in report.violations)
 
     def open_lines(self, now_s: float) -> dict[int, tuple[int, OpenLine]]:
@@ -82,6 +84,8 @@ class Exchange:
         admitted = self._charge(now_s, bus, violation, rise, self._plan.peer_share)
         if admitted < rise:
             self.refused.add(bus)
+        else:
+            self.refused.discard(bus)
         return admitted
 
     def raise_own(self, now_s: float, violation: Violation, rise: float) -> float:
@@ -98,31 +102,31 @@ class Exchange:
             return 0.0
         account.limits.add(name)
         shift = rise * both_actions(violation.relief.dense(table.numbers), violation.branch is not None)
-        market, allowed_mw = Market(table.array, account.shift), bound * sum(table.shed_mw)
-        for share in _TRIED_SHARES:
-            moved_mw = np.maximum(np.abs(market.actions(share * shift)), account.most_mw)
-            if moved_mw[0].sum() <= 2 * allowed_mw and moved_mw[1].sum() <= allowed_mw:
-                break
-        account.shift, account.most_mw = account.shift + share * shift, moved_mw
+        allowed_mw = bound * sum(table.shed_mw) * (_CONFIRMED if self._is_confirmed(now_s, bus, name) else 1)
+        actions = Market(table.array, account.shift).actions(_TRIED_SHARES[:, None, None] * shift)
+        moved_mw = np.maximum(np.abs(actions), account.most_mw)
+        fits = (moved_mw.sum(axis=2) <= (_RESERVE_TO_SHED * allowed_mw, allowed_mw)).all(axis=1)
+        if not fits.any():
+            return 0.0
+        share = _TRIED_SHARES[best := fits.argmax()]
+        account.shift, account.most_mw = account.shift + share * shift, moved_mw[best].copy()
         if (rise := float(share * rise)) > 0:
             self.prices[name], self._alive_s[name] = self.prices.get(name, 0.0) + rise, now_s
         return rise
+
+    def _is_confirmed(self, now_s: float, bus: int, name: str) -> bool:
+        """Whether a second bus reports this limit, which one faulty peer cannot bring about."""
+        own = ((self._bus, one) for one in self._said if now_s - self._sent_s <= REPORT_LIFE_S)
+        reported = (*self.violations(now_s), *own)
+        return any(other != bus and limit_name(other, one.branch) == name for other, one in reported)
 
     def is_raised(self, now_s: float, name: str) -> bool:
         """Whether a peer reports a price for this limit that is not yet applied."""
         reported = self.violations(now_s)
         return any(limit_name(bus, one.branch) == name and self._rise(bus, one) for bus, one in reported)
 
-    def may_send(self, now_s: float, urgent: bool) -> bool:
-        if urgent:
-            return now_s - self._sent_s >= _SHORTEST_PAUSE_S
-        return now_s - max(self._sent_s, self._silent_s) >= _REPEAT_S
-
-    def stay_silent(self, now_s: float) -> None:
-        self._silent_s = now_s
-
     def send(self, now_s: float, report: Report) -> None:
-        self.outgoing, self._sent_s = report, now_s
+        self.outgoing, self._sent_s, self._said = report, now_s, report.violations
         for violation in report.violations:
             if (name := limit_name(self._bus, violation.branch)) in self.prices:
                 self._alive_s[name] = now_s
@@ -146,4 +150,4 @@ class Exchange:
         rise = min(violation.price, self._plan.max_price) - self.prices.get(
             limit_name(bus, violation.branch), 0
         )
-        return rise if rise > 1e-6 and bus not in self.refused else 0.0
+        return rise if rise > 1e-6 else 0.0

@@ -65,6 +65,16 @@ class Limit:
         self.followed = self.alarm = False
         self._begin(math.inf, None)
 
+    def _begin(self, now_s: float, earlier: list[float] | None) -> None:
+        self.since_s = self._high_s = now_s  # `since_s` moves on to a later jump
+        self.sudden = False  # it came with a jump
+        self.peak = 0.0
+        self._before = earlier
+        self._jumped: tuple[float, float, list[float] | None] | None = None  # when, and from what
+        self._seen: deque[tuple[float, float]] = deque()
+        self._sound: deque[tuple[float, float]] = deque()
+        self._read_s, self._alone_s, self._discredited = -math.inf, math.inf, False
+
     def level_of(self, values: list[float]) -> float:
         if self.branch is None:
             return 1 + self.bound - math.copysign(values[self.places[0]], self.bound)
@@ -112,7 +122,8 @@ class Limit:
         if read_s <= self._read_s or self._discredited or not witness.is_complete(values):
             return
         self._read_s = read_s
-        if witness.stands_alone(self.places, self._before, values):
+        doubted = self._jumped or self._alone_s < math.inf
+        if doubted and witness.stands_alone(self.places, self._before, values):
             self._alone_s = min(self._alone_s, now_s)
             self._discredited = now_s - self._alone_s > _LONE_S
             return
@@ -125,16 +136,6 @@ class Limit:
             self._sound.popleft()
         if len(self._sound) >= _FEWEST_SAMPLES and now_s - self.since_s <= TREND_S:
             self.peak = max(self.peak, self.sound_level(now_s))
-
-    def _begin(self, now_s: float, earlier: list[float] | None) -> None:
-        self.since_s = self._high_s = now_s  # `since_s` moves on to a later jump
-        self.sudden = False  # it came with a jump
-        self.peak = 0.0
-        self._before = earlier
-        self._jumped: tuple[float, float, list[float] | None] | None = None  # when, and from what
-        self._seen: deque[tuple[float, float]] = deque()
-        self._sound: deque[tuple[float, float]] = deque()
-        self._read_s, self._alone_s, self._discredited = -math.inf, math.inf, False
 
     def _follow(self, now_s: float, level: float, earlier: list[float] | None) -> None:
         if level > ALARM_LEVEL and level - self._known > self._jump and not self._jumped:

@@ -46,7 +46,7 @@ class Pace:
         self._useless = 0
         self._expected: Mapping[str, Expectation] = {}
         self._order: tuple[float, Mapping[str, float]] | None = None  # when, and the levels then
-        self._patient = True
+        self._patient, self._spacing_s = True, plan.round_s
 
     @property
     def waiting(self) -> bool:
@@ -57,23 +57,29 @@ class Pace:
     def useless(self) -> bool:
         return self._useless >= _USELESS_ROUNDS
 
+    @property
+    def stopped_s(self) -> float:
+        """If the rounds were `useless`, when the last of them was held."""
+        return self._round_s
+
     def postpone(self, now_s: float) -> None:
         """Somebody has acted, and the readings so far no longer count."""
-        latest_s = self._round_s + _MOST_POSTPONED * self._plan.round_s
-        self.due_s = max(self.due_s, min(now_s + self._plan.round_s, latest_s))
+        latest_s = self._round_s + _MOST_POSTPONED * self._spacing_s
+        self.due_s = max(self.due_s, min(now_s + self._spacing_s, latest_s))
 
     def await_order(self, now_s: float, levels: Mapping[str, float]) -> None:
         if self._patient and levels:
             self._order = now_s, levels
 
     def observe(self, now_s: float, levels: Mapping[str, float]) -> None:
-        """Once an order has shown its effect promptly, or never, lateness is no longer a reason to wait."""
+        """The first order shows how late the actuators are, and later rounds allow for that."""
         if self._order is None:
             return
         ordered_s, before = self._order
         if any(not level - levels.get(name, 0.0) <= _VISIBLE for name, level in before.items()):
-            self._order, self._patient = None, now_s - ordered_s > self._plan.round_s
-            self.due_s = max(self.due_s, now_s + TREND_S * self._patient)
+            self._order, self._patient = None, False
+            if (late_s := now_s - ordered_s) + TREND_S > self._plan.round_s:
+                self._spacing_s, self.due_s = late_s + TREND_S, max(self.due_s, now_s + TREND_S)
         elif now_s - ordered_s >= self._plan.patience_s:
             self._order, self._patient = None, False
 
@@ -92,7 +98,7 @@ class Pace:
             self._useless = self._useless + 1 if came_mw < _USEFUL_SHARE * last.by_shed_mw else 0
 
     def spend(self, now_s: float, expected: Mapping[str, Expectation]) -> None:
-        self._expected, self._round_s, self.due_s = expected, now_s, now_s + self._plan.round_s
+        self._expected, self._round_s, self.due_s = expected, now_s, now_s + self._spacing_s
 
 
 def _revised(trust: Trust, last: Expectation, came_mw: float) -> Trust:

@@ -1,6 +1,6 @@
 """The small problem of a round: the rise in each limit's price that buys the relief it needs.
 
-It is the dual of the load-shedding problem, linearised: α = α₀ + Σ μ·sensitivity, and the rule turns α into MW.
+It is the linearised dual of load shedding: α = α₀ + Σ μ·sensitivity, and the rule turns α into MW.
 """
 
 from collections.abc import Iterable
@@ -108,4 +108,4 @@ def with_lines_open(flow: Floats, buses: NDArray[np.int64], opened: Iterable[tup
         across = rows @ ((buses == bus) * 1.0 - (buses == line.far_bus))
         if 0 < across[k] < _BRIDGE:
             rows = rows + np.outer(across / (1 - across[k]), rows[k])
-    return np.clip(rows[0], -1.0, 1.0)
+    return np.asarray(np.clip(rows[0], -1.0, 1.0))

@@ -1,4 +1,4 @@
-"""From a limit that a bus watches to a violation that can be priced: how much relief it needs, and from whom."""
+"""From a watched limit to a violation that can be priced: how much relief it needs, and from whom."""
 
 import math
 from collections.abc import Mapping
@@ -47,7 +47,7 @@ class Surroundings:
         snapshot: Floats,
         opened: Mapping[int, tuple[int, OpenLine]],
     ) -> Violation:
-        """`levels` are the present one, the one that it is heading for, and the target. It has no price yet."""
+        """`levels` are the present one, the one that it is heading for, and the target."""
         level, final, target = levels
         row = self._rows[limit.branch]
         if limit.branch is None:

@@ -10,7 +10,7 @@ from gridshed_agent.core.signals import FREQ
 
 
 class Witness:
-    """`places` are those of the signals of one instrument, and `before` is a snapshot before the violation."""
+    """`places` are those of one instrument's signals, and `before` is a snapshot before the violation."""
 
     def __init__(self, decider: Decider) -> None:
         self._balances = balances(decider.card)

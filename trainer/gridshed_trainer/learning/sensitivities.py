@@ -48,7 +48,7 @@ def _by_bus(study: Study) -> Callable[[int], dict[str, Any]]:
         at_bus = (branches.from_bus == index) != (branches.to_bus == index)
         own = np.flatnonzero(branches.in_service & at_bus).tolist()
         # A MW more of load is a MW less injected, and what enters at the to end leaves at the from end.
-        flows = -dc.load_factors(own, capacity_mw) if own else []
+        flows = -dc.load_factors(own, capacity_mw) if own else np.empty(0)
         rows = [
             Sensitivity(branch + 1, factors(flow if branches.from_bus[branch] == index else -flow))
             for branch, flow in zip(own, flows, strict=True)
