@@ -94,13 +94,16 @@ _RANGE_SAMPLES = (
     "samples: 1200                   # visits to operating points, each of which gives 40 samples"
 )
 _RANGE_CHECKS = """\
-training: {{test_share: {test_share}}}
+no_action_share: 0.25           # samples of load steps, ramps, switching and the like, for each of an outage
+training:
+  test_share: {test_share}
+  penalty: 1.5                  # a higher one relieves more overloads, and sheds more
 
 gate:                           # the models can be armed only if they meet all of these
-  relieved_pct_min: 60          # of all overloads, also those that no shedding can relieve
+  curable_relieved_pct_min: 60  # of the overloads that the central optimum can relieve, by the networks alone
   needless_shed_pct_max: 2      # of the harmless outages
   made_insecure_pct_max: 0.5    # secure grids that the agents push past a limit
-  no_action_shed_pct_max: 1     # of load steps, ramps, reclosures and the like
+  disturbance_shed_pct_max: 1   # of load steps, ramps, frequency events and switching
   quiet_sheds_max: 0            # with no event at all
 """
 _ONE_POINT_CHECKS = """\

@@ -27,9 +27,9 @@ from gridshed_trainer.learning.runtime import jax, jnp
 from gridshed_trainer.progress import progress
 from gridshed_trainer.study.study import Study
 
-# For a study that sets no `epochs`.
-_EPOCHS = 30
-_FEWEST_STEPS = 1000
+# For a study that sets no `epochs`: this many, within a range of steps.
+_EPOCHS = 70
+_STEPS = (1000, 7000)
 _QUIET_CHANCE = 0.2  # a quiet period hardly ever passes a trigger
 _LEAST_SHED_SHARE = 0.25
 _CHUNK = 4096
@@ -69,7 +69,7 @@ class RangeTrainer:
         ]
         objective = Objective(self._loss, settings.training.penalty, self._scale, *self._means(data), rooms)
         epoch, epochs = int(samples.train.sum()) / BATCH, settings.training.epochs
-        rounds = math.ceil((epochs * epoch if epochs else max(_EPOCHS * epoch, _FEWEST_STEPS)) / ROUND)
+        rounds = math.ceil((epochs * epoch if epochs else np.clip(_EPOCHS * epoch, *_STEPS)) / ROUND)
         with progress("train", rounds * ROUND, "step") as bar:
             fitted = fit_jointly(
                 networks, data, objective, self._chance, rounds, rng, partial(bar.update, ROUND)
