@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 MAX_DEPTH = 32
+_CONTAINERS = frozenset((dict, list))
 _TOO_DEEP = f"nested too deeply, past {MAX_DEPTH} levels"
 
 
@@ -33,7 +34,7 @@ def _too_deep(parsed: Any) -> bool:
     level = [parsed] if isinstance(parsed, dict | list) else []
     for _ in range(MAX_DEPTH):
         inside = (item for each in level for item in (each.values() if isinstance(each, dict) else each))
-        level = [item for item in inside if isinstance(item, dict | list)]
+        level = [item for item in inside if type(item) in _CONTAINERS]
     return bool(level)
 
 

@@ -22,6 +22,8 @@ from gridshed_agent.daemon.status import OFFLINE, Alarm, state_of
 _MAX_AGE_S = 1.0  # as for a source with default settings
 # A deadline this close to a frame falls on it, so that the rounding of the caller's clock decides nothing.
 _SAME_TIME_S = 1e-5
+_DOUBTS = frozenset((Alarm.UNFAMILIAR, Alarm.UNSETTLED))
+_MARKED = _DOUBTS | {Alarm.OUTSIDE_RANGE, Alarm.OVERLOAD, Alarm.VOLTAGE, Alarm.PEER_EXCESSIVE}
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,9 @@ class _Agent:
         self._readings.watch_for_freezing(controller.decider.card.signals, controller.timing.frozen_s)
         self._timers = AlarmTimers(now_s, wall_clock=False)
         self._now_s = self._all_read_s = now_s
-        self._at_rest = False  # armed, and with no alarm that ends by itself
+        self._at_rest = False  # armed, and with no alarm but those that `_marks` shows
+        self._in_doubt = False
+        self._marked: tuple[object, ...] = ()
 
     def step(self, ts: float, values: Mapping[str, float] | Floats | None) -> Output | None:
         """None if the output cannot have changed."""
@@ -143,7 +147,6 @@ class _Agent:
             controller.step(due_s, readings.snapshot(due_s), readings.taken_s(due_s))
         now_s = self._now_s = max(self._now_s, ts, due_s if due_s <= ts + _SAME_TIME_S else ts)
         at_rest = self._at_rest and now_s < controller.restoration.due_s
-        before = self._marks()
         if values is not None and self._is_late(now_s, values):
             self._timers.saw_slow_signal(now_s)
             at_rest = False
@@ -151,15 +154,17 @@ class _Agent:
             controller.step(now_s, readings.snapshot(now_s), readings.taken_s(now_s))
         else:
             controller.step(now_s, snapshot)
-        if at_rest and controller.quiet and not controller.rounds and before == self._marks():
+        if at_rest and controller.quiet and not controller.rounds and self._marked == self._marks(now_s):
             self._timers.saw_watching(now_s)
             return None
         return self._output(now_s)
 
-    def _marks(self) -> tuple[bool, bool, bool]:
+    def _marks(self, now_s: float) -> tuple[object, ...]:
         """The alarms that a quiet frame can raise or clear."""
-        controller = self.controller
-        return controller.trained_range.outside, controller.watch.overload, controller.watch.voltage
+        controller, watch = self.controller, self.controller.watch
+        doubts = self._in_doubt and controller.doubts(now_s)
+        refused = bool(controller.correction.exchange.refused)
+        return controller.trained_range.outside, watch.overload, watch.voltage, refused, doubts
 
     def _is_late(self, now_s: float, values: Mapping[str, float] | Floats) -> bool:
         window_s = self.controller.timing.window_s + _SAME_TIME_S
@@ -190,7 +195,10 @@ class _Agent:
         controller = self.controller
         raised = event_logic_alarms(controller, self._readings, now_s)
         alarms = self._timers.with_timed(raised, controller.phase, now_s)
-        self._at_rest = controller.quiet and alarms.union(raised) <= {Alarm.OUTSIDE_RANGE}
+        self._at_rest = controller.quiet and alarms.union(raised) <= _MARKED
+        if self._at_rest:
+            self._in_doubt = not alarms.isdisjoint(_DOUBTS)
+            self._marked = self._marks(now_s)
         held = controller.setpoint
         names = tuple(sorted(alarm.value for alarm in alarms))
         return Output(held.shed_mw, held.reserve_mw, state_of(controller.phase, held), names)

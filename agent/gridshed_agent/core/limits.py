@@ -128,7 +128,8 @@ class Limit:
             self._discredited = now_s - self._alone_s > _LONE_S
             return
         self._alone_s = math.inf
-        level = min(self.level, self.level_of(witness.implied(self.places, self._before, values)))
+        if (level := self.level) > _CLEAR_LEVEL:
+            level = min(level, self.level_of(witness.implied(self.places, self._before, values)))
         self._sound.append((now_s, level))
         while self._sound[0][0] < now_s - TREND_S and len(self._sound) > _FEWEST_SAMPLES:
             self._sound.popleft()

@@ -46,12 +46,12 @@ class Pace:
         self._useless = 0
         self._expected: Mapping[str, Expectation] = {}
         self._order: tuple[float, Mapping[str, float]] | None = None  # when, and the levels then
-        self._patient, self._spacing_s = True, plan.round_s
+        self._patient, self._filling, self._spacing_s = True, False, plan.round_s
 
     @property
     def waiting(self) -> bool:
-        """For the first effect of an order."""
-        return self._order is not None
+        """For the first effect of an order, and after a late one for the readings that show its trend."""
+        return self._order is not None or self._filling
 
     @property
     def useless(self) -> bool:
@@ -73,6 +73,7 @@ class Pace:
 
     def observe(self, now_s: float, levels: Mapping[str, float]) -> None:
         """The first order shows how late the actuators are, and later rounds allow for that."""
+        self._filling &= now_s < self.due_s
         if self._order is None:
             return
         ordered_s, before = self._order
@@ -80,6 +81,7 @@ class Pace:
             self._order, self._patient = None, False
             if (late_s := now_s - ordered_s) + TREND_S > self._plan.round_s:
                 self._spacing_s, self.due_s = late_s + TREND_S, max(self.due_s, now_s + TREND_S)
+                self._filling = True
         elif now_s - ordered_s >= self._plan.patience_s:
             self._order, self._patient = None, False
 

@@ -34,15 +34,16 @@ class Witness:
         self, places: tuple[int, ...], before: list[float] | None, values: list[float]
     ) -> list[float]:
         """The snapshot with all of the bus's imbalance put down to this instrument."""
-        implied, now = list(values), np.nan_to_num(values)
+        implied, now = list(values), np.array([0.0 if math.isnan(value) else value for value in values])
         for balance in self._balances:
             error = balance.residual(now)
-            if before is not None and balance.closes(now):
+            closes = abs(error) <= balance.noise or balance.closes(now)
+            if before is not None and closes:
                 # The meters' constant errors cancel in a change, so that a smaller fault shows.
                 then = np.array(before)
                 error -= balance.residual(then)
-                error *= abs(error) > balance.tolerance(now - then)
-            elif balance.closes(now):
+                error *= abs(error) > balance.noise and abs(error) > balance.tolerance(now - then)
+            elif closes:
                 continue
             for place in places:
                 implied[place] -= float(balance.signs[place]) * error
