@@ -133,6 +133,18 @@ def test_peers_reports_and_commands_are_recorded_and_prices_are_stored(tmp_path,
     assert "000001_correction.jsonl:1: not a usable event record" in capsys.readouterr().err
 
 
+def test_an_event_just_after_a_round_leaves_the_later_rounds_to_the_earlier_record(tmp_path, capsys):
+    recorded = Recorded(tmp_path, **PEERS).play(10, 80).play(0.3, 80, report(0.1))
+    records = recorded.play(6, 84).play(1, 84, report(90.0)).records()
+    assert records["000002_harmless"]["rounds_in"] == "000001_correction"
+    lines, errors = recorded.replay(capsys, "000001_correction")
+    assert (recorded.sheds[1:], recorded.sheds[-1], "the agent itself" in errors) == (
+        sheds(lines),
+        pytest.approx(5),
+        False,
+    )
+
+
 def test_a_stage_that_breaks_a_limit_is_undone_and_replays(tmp_path, capsys):
     recorded = Recorded(tmp_path, restore={"hold_s": 1, "interval_s": 20}).play(10, 80).play(130, 115)
     cured, before = recorded.sheds[-1], len(recorded.sheds)

@@ -53,20 +53,20 @@ def event_record(site: Site, event: Event, epoch_s: float) -> dict[str, Any]:
 
 def correction_record(site: Site, start: Start | None, first: Round, epoch_s: float) -> dict[str, Any]:
     """For rounds that follow no recorded event."""
-    before = start.memory.setpoint if start else first.held
     return {
         **_heading(site),
-        "setpoint_before": asdict(before),
+        "setpoint_before": asdict(first.held),
         **_settings(site),
-        **start_record(site, start, epoch_s),
+        **start_record(site, start, first.held, epoch_s),
     }
 
 
-def start_record(site: Site, start: Start | None, epoch_s: float) -> dict[str, Any]:
+def start_record(site: Site, start: Start | None, held: Setpoint, epoch_s: float) -> dict[str, Any]:
     """What a record needs to take rounds: the correction's settings, and its state at the first row."""
-    memory, look_due_s = (start.memory, start.look_due_s) if start else (Memory(), math.inf)
+    memory, look_due_s = (start.memory, start.look_due_s) if start else (Memory(held), math.inf)
     state = {
         "at_rest": bool(start and start.idle),
+        "setpoint": asdict(memory.setpoint),
         "events": memory.events,
         "blocked": memory.blocked,
         "prices": memory.prices,
@@ -203,11 +203,10 @@ def _reading(path: Path, line: int | None = None) -> Iterator[None]:
 
 
 def _memory(record: Any) -> Memory:
-    held = parse_setpoint(record, "setpoint_before")
     if "start" not in record:
-        return Memory(held, field_of(record, "event_id", int) - 1)
+        return Memory(parse_setpoint(record, "setpoint_before"), field_of(record, "event_id", int) - 1)
     start = field_of(record, "start", dict)
-    events = field_of(record, "event_id", int) - 1 if "event_id" in record else field_of(start, "events", int)
+    held, events = parse_setpoint(start, "setpoint"), field_of(start, "events", int)
     return Memory(held, events, field_of(start, "blocked", bool), prices=parse_prices(start))
 
 

@@ -87,11 +87,11 @@ class Recorder:
         stem = self._files.next_stem(event.decision.reason)
         record = _Record(stem, event_record(site, event, epoch_s), epoch_s, rows[0].number)
         idle = bool(rows[0].start and rows[0].start.idle)
-        if not idle and self._open and self._rows_to_add(site):
+        if self._open and (not idle or self._has_rounds_from(rows[0])) and self._rows_to_add(site):
             # Rounds depend on those before them, so only the earlier record can replay them.
             record.fields["rounds_in"] = self._open.stem
         elif controller.correction.mode != "off":
-            record.fields |= start_record(site, rows[0].start, epoch_s)
+            record.fields |= start_record(site, rows[0].start, event.held, epoch_s)
             self._open = record
             self._history.forget_before(rows[0].now_s)
         self._write(record, rows)
@@ -111,6 +111,9 @@ class Recorder:
             *(round_record(r, record.epoch_s) for r in rounds),
         ]
         self._write(record, rows)
+
+    def _has_rounds_from(self, row: Row) -> bool:
+        return bool(self._open and self._open.fields["rounds"] and self._open.last > row.number)
 
     def _rows_to_add(self, site: Site) -> list[Row] | None:
         """None if the open record cannot go on."""

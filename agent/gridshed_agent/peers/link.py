@@ -28,7 +28,7 @@ def topics_heard(settings: PeerSettings, mode: str) -> str:
 
 
 class PeerLink:
-    """`wake` is called from the network thread when reports begin to wait, and when the link changes."""
+    """Reports wait for the control loop's next step. The network thread calls `wake` if the link changes."""
 
     def __init__(self, site: Site, settings: PeerSettings, wake: Callable[[], None]) -> None:
         self._settings, self._wake, self._card = settings, wake, site.model.card
@@ -116,11 +116,8 @@ class PeerLink:
         self.verdicts[Verdict.ACCEPTED] += 1
         with self._lock:
             self._last_heard_s = self._heard_s[sender.bus] = now_s
-            first = report is not None and not self._waiting
             if report:
                 self._waiting[sender.bus] = now_s + MAX_AGE_S, report
-        if first:
-            self._wake()
 
     def _drop(self, topic: str, error: MessageError, now_s: float) -> None:
         """Each is counted, and one of each kind a minute is logged."""
