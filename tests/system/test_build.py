@@ -18,7 +18,8 @@ from tests.support.waiting import free_port
 KEYS = {
     "samples": 300,
     "training": {"hidden": [16, 16], "epochs": 200},
-    "evaluation": {"samples": 30, "unseen_pairs": 10, "quiet_hours": 0.01, "quiet_buses": 2},
+    "evaluation": {"samples": 30, "unseen_pairs": 10, "quiet_hours": 0.01, "quiet_buses": 2}
+    | {"timed_overloading": 5, "timed_harmless": 10, "timed_disturbances": 1},
     "gate": {"relieved_pct_min": 80, "needless_shed_pct_max": 0, "quiet_sheds_max": 0},
 }
 
@@ -44,9 +45,9 @@ def copy(built, tmp_path):
     return shutil.copytree(built[1], tmp_path / "out")
 
 
-def test_every_bus_that_can_act_gets_a_cleared_model(built):
+def test_every_bus_gets_a_cleared_model(built):
     study, out = built
-    sites = Meters(load_study(study).case).sites
+    sites = Meters(load_study(study).case, watching=True).sites
     assert set(models(out)) == {f"bus_{site.number}.onnx" for site in sites}
     for site in sites:
         card = load_model(out / f"bus_{site.number}.onnx").card

@@ -14,15 +14,17 @@ from gridshed_trainer.commands.demo import STUDY
 from tests.support.tiny_model import tiny_model
 from tests.support.trainer_process import TrainerProcess
 
-AGENTS = 22
+AGENTS = 30
 
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     """A whole run, training included, and the folder that it kept."""
     folder = tmp_path_factory.mktemp("demo")
-    study = yaml.safe_load(STUDY.read_text()) | {"contingencies": [{"branches": [2]}], "samples": 200}
-    study["gate"] = {"relieved_pct_min": 90}
+    study = yaml.safe_load(STUDY.read_text()) | {"contingencies": [{"branches": [2]}], "samples": 8}
+    study["evaluation"] |= {"timed_overloading": 2, "quiet_hours": 0}
+    study["training"]["epochs"] = 200
+    study["gate"] = {"peers_curable_relieved_pct_min": 50}
     (folder / "study.yaml").write_text(yaml.safe_dump(study))
     out = folder / "out"
     options = ("--study", folder / "study.yaml", "--out", out, "--picture", out / "demo.svg")
@@ -50,12 +52,19 @@ def worst_line(process, when):
     return float(re.search(rf"{when}: +worst line (\S+)%", process.stdout)[1])
 
 
-def test_the_agents_relieve_the_overload(finished):
+def test_the_correction_relieves_what_a_killed_agent_leaves_at_an_unseen_point(finished):
     process, out = finished
+    assert "point 10000000" in process.stdout
+    assert re.search(r"(?m)^ +5  Modbus +killed +0.00 +0.00 ", process.stdout)
     assert worst_line(process, "after the trip") > 150
-    assert 90 < worst_line(process, "after the agents") <= 100
-    shed_mw, optimum_mw = map(float, re.search(r"total +(\S+) +(\S+)", process.stdout).groups())
-    assert shed_mw == pytest.approx(optimum_mw, rel=0.25)
+    assert 105 < worst_line(process, "prediction alone") < 140
+    assert 85 < worst_line(process, "after the agents") <= 100
+    predicted_mw, shed_mw, optimum_mw = map(
+        float, re.search(r"total +(\S+) +(\S+) +(\S+)", process.stdout).groups()
+    )
+    assert predicted_mw < optimum_mw < shed_mw < 1.5 * optimum_mw
+    (key,) = out.glob("agents/state_*/peers.key")
+    assert key.stat().st_mode & 0o077 == 0
     meters = re.findall(r"(?m)^ +\d+  (Modbus|MQTT) +act ", process.stdout)
     assert set(meters) == {"Modbus", "MQTT"}
     assert float(re.search(r"setpoints: +(\S+) to", process.stdout)[1]) > 0.5
@@ -71,7 +80,8 @@ def test_the_picture_shows_the_figures_of_the_run(finished):
 
 
 def test_it_fails_if_the_overload_stays_and_runs_without_mosquitto(running, tmp_path, two_models):
-    process = running(TrainerProcess(tmp_path, "demo", "--models", two_models, env={"PATH": str(tmp_path)}))
+    options = ("--models", two_models, "--correction", "off")
+    process = running(TrainerProcess(tmp_path, "demo", *options, env={"PATH": str(tmp_path)}))
     assert process.finish() == 1
     assert "2 agents on amqtt" in process.stdout
     assert 100 < worst_line(process, "after the agents") < worst_line(process, "after the trip") - 10
@@ -106,6 +116,7 @@ def test_the_death_of_an_agent_fails_the_run(running, tmp_path, idle_model):
         ("--picture {folder}/none/demo.svg", 2, "does not exist"),
         ("--picture {folder}/demo.png", 2, "ends in .svg"),
         ("--out {folder}/bus_2.onnx", 2, "must name a folder"),
+        ("--kill 31", 2, "has no bus 31"),
         ("--branches 41", 1, "nothing to relieve"),
     ],
 )

@@ -169,7 +169,7 @@ def test_a_timed_run_ends_by_itself(capsys):
 @pytest.mark.parametrize(
     ("options", "status", "cause"),
     [
-        ("--buses 31", 2, "no bus 31 in service"),
+        ("--buses 6", 2, "no bus 6 with load or generation"),
         ("--branches 99", 2, "there is no branch 99"),
         ("--trip-after 1", 2, "nothing to trip"),
         ("--models {folder}/none", 2, "found no bus_<id>.onnx"),

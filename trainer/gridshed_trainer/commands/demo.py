@@ -55,7 +55,7 @@ def _run(arguments: argparse.Namespace) -> int:
     study = open_study(arguments.study)
     study = _unseen_point(study) if arguments.at is None else study_at(study, arguments.at)
     plant = Plant(study, Contingency(arguments.branches))
-    if isinstance(arguments.kill, int) and arguments.kill not in plant.sites:
+    if isinstance(arguments.kill, int) and arguments.kill not in plant.all_sites:
         raise InputError(f"{study.case.name} has no bus {arguments.kill} in service", "--kill")
     optimum_mw = optimum(plant)
     with Interrupt() as interrupt, ExitStack() as stack:
@@ -115,7 +115,7 @@ def _play(
         and arguments.correction == "peers"
         and all(m.corrects for m in models.values())
     ):
-        killed = max(models, key=lambda bus: optimum_mw[plant.sites[bus].index])
+        killed = max(models, key=lambda bus: optimum_mw[plant.all_sites[bus].index])
     return run_live(plant, models, optimum_mw, folder / "agents", interrupt, arguments.correction, killed)
 
 

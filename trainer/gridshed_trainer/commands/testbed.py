@@ -140,10 +140,10 @@ def _serve(arguments: argparse.Namespace, plant: "Plant", folder: Path, interrup
     from gridshed_trainer.testbed.rig import Layout, open_rig
 
     models = find_models(arguments.models, plant) if arguments.models else {}
-    buses = arguments.buses or tuple(models or plant.acting)
+    buses = arguments.buses or tuple(models or sorted(plant.sites))
     for bus in buses:
-        if bus not in plant.sites:
-            raise InputError(f"{plant.study.case.name} has no bus {bus} in service", "--buses")
+        if bus not in plant.sites and bus not in models:
+            raise InputError(f"{plant.study.case.name} has no bus {bus} with load or generation", "--buses")
         if models and bus not in models:
             raise InputError(f"there is no model of bus {bus}", arguments.models)
     layout = Layout(
@@ -185,7 +185,7 @@ def _addresses(rig: "Rig") -> Iterator[str]:
         yield f"Modbus TCP: {LOOPBACK}:{modbus.port}, function {SIGNAL_FUNCTION}, float32, high word first"
     for bus in rig.layout.buses:
         if bus in modbus.device_ids:
-            addresses = signal_addresses(rig.plant.sites[bus]).items()
+            addresses = signal_addresses(rig.plant.all_sites[bus]).items()
             registers = ", ".join(f"{address} {name}" for name, address in addresses)
             yield f"bus {bus}: Modbus device {modbus.device_ids[bus]}: {registers}"
         else:

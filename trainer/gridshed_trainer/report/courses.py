@@ -20,9 +20,11 @@ class CoursePlot:
     paths: dict[str, str]  # by mode
 
 
-def course_plot(event: dict[str, Any]) -> CoursePlot:
+def course_plot(event: dict[str, Any]) -> CoursePlot | None:
     """For an entry of `worst_events`. A course is empty if the grid collapsed."""
-    courses = {mode: one["loading_pct"] for mode, one in event["modes"].items() if one["loading_pct"]}
+    courses = {mode: one["loading_pct"] for mode, one in event["modes"].items() if any(one["loading_pct"])}
+    if not courses:
+        return None
     values = [_LIMIT_PCT, *(value for course in courses.values() for value in course)]
     levels = round_ticks(min(values) - 1, max(values))
     times = round_ticks(0, event["step_s"] * max(map(len, courses.values())))

@@ -51,7 +51,7 @@ def render(report: dict[str, Any], case: Case) -> str:
         sites=len(Meters(case).sites),
         timed=timed,
         compared=side_by_side(timed) if timed else {},
-        courses=[course_plot(event) for event in timed.get("worst_events", ())] if timed else [],
+        courses=list(filter(None, map(course_plot, timed.get("worst_events", ()) if timed else ()))),
         conditions=report.get("conditions"),
         remedies={
             entry["name"]: wording.remedy(entry) for entry in report["closed_loop"].get("collapses", ())

@@ -42,7 +42,7 @@ def find_models(folder: Path, plant: Plant) -> dict[int, ModelFile]:
     for path in sorted(folder.glob("bus_*.onnx")):
         if match := re.fullmatch(r"bus_(0|[1-9][0-9]*)", path.stem):
             bus, card = int(match[1]), load_model(path).card
-            site = plant.sites.get(bus)
+            site = plant.all_sites.get(bus)
             if card.bus != bus or site is None or not set(card.signal_names) <= set(site.signals):
                 raise InputError(f"not a model of bus {bus} of {plant.study.case.name}", path)
             cleared = card.release is Release.CLEARED
@@ -97,7 +97,7 @@ def _write_key(folder: Path) -> Path:
 def _source(rig: Rig, bus: int) -> dict[str, Any]:
     if bus not in rig.modbus.device_ids:
         return {"type": "mqtt", "topic": measurements_topic(bus)}
-    addresses = signal_addresses(rig.plant.sites[bus])
+    addresses = signal_addresses(rig.plant.all_sites[bus])
     return {
         "type": "modbus_tcp",
         "host": LOOPBACK,

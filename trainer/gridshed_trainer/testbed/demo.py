@@ -115,7 +115,7 @@ def _trip(rig: Rig, optimum_mw: Floats, correction: Mode) -> Outcome:
     rig.checks.append(course.note)
     rig.run(_PREDICTING_S)
     predicted, predicted_s = dict(rig.actuators.ordered), dict(rig.ordered_s)
-    decisions = {bus: _decision(rig, bus, tripped_ts) for bus in plant.sites}
+    decisions = {bus: _decision(rig, bus, tripped_ts) for bus in plant.all_sites}
     after_prediction = condition(study, plant.state_under(predicted))
     print(f"Predict: {_shed(predicted)}, which leaves the {after_prediction}.", flush=True)
     rig.run(_LONGEST_S - _PREDICTING_S, until=course.is_over)
@@ -142,8 +142,8 @@ def _trip(rig: Rig, optimum_mw: Floats, correction: Mode) -> Outcome:
                 float(optimum_mw[site.index]),
                 predicted.get(bus, Action()).shed_mw,
             )
-            for bus, site in sorted(plant.sites.items())
-            if bus in plant.acting or bus in rig.agents
+            for bus, site in sorted(plant.all_sites.items())
+            if bus in plant.sites or bus in rig.agents
         ),
         predicted=after_prediction,
         correction=correction,
@@ -163,7 +163,7 @@ def _shed(actions: Mapping[int, Action]) -> str:
 def _decision(rig: Rig, bus: int, tripped_ts: float) -> str:
     if bus in rig.dead or bus not in rig.agents:
         return "killed" if bus in rig.dead else "no agent"
-    if bus not in rig.plant.acting:
+    if bus not in rig.plant.sites:
         return "only watches"
     event = rig.agents[bus].event
     # An agent dates a Modbus reading from its request, which can precede the trip.

@@ -30,8 +30,8 @@ class Plant:
             raise InputError(cause + (study.point_name and f" at {study.point_name}"), study.path)
         self.study, self.outage, self._swing = study, outage, swing
         self._meters = Meters(study.grid, watching=True)
-        self.sites = {site.number: site for site in self._meters.sites}
-        self.acting = sorted(self.sites.keys() - {site.number for site in self._meters.watching})
+        self.all_sites = {site.number: site for site in self._meters.sites}  # with those that only watch
+        self.sites = {bus: site for bus, site in self.all_sites.items() if site not in self._meters.watching}
         self.from_before = False  # whether reserves count as models of format 1 mean them
         self.tripped = False
         self.actions: dict[int, Action] = {}  # by bus number
@@ -44,7 +44,7 @@ class Plant:
         self._settled = self._meters.read(pre)
         self._steps: list[tuple[float, Floats]] = []  # those that still swing, each with its time
         self._rng = stream(seed, "testbed")
-        self._errors = {bus: instruments(site.signals, study.noise) for bus, site in self.sites.items()}
+        self._errors = {bus: instruments(site.signals, study.noise) for bus, site in self.all_sites.items()}
         self._gains = {
             bus: 1 + errors.gain * self._rng.standard_normal(len(errors.gain))
             for bus, errors in self._errors.items()
@@ -67,7 +67,7 @@ class Plant:
 
     def measure(self, bus: int, true_values: Floats) -> Floats:
         """One frame of a bus, with its instruments' constant gain errors and fresh noise."""
-        true = true_values[self.sites[bus].span]
+        true = true_values[self.all_sites[bus].span]
         noise: Floats = self._errors[bus].sigma(true) * self._rng.standard_normal(len(true))
         return np.asarray(true * self._gains[bus] + noise)
 
@@ -77,7 +77,7 @@ class Plant:
         flow, post = (self.outage_flow, self.unaided) if self.tripped else (self._intact_flow, pre)
         shed_mw, reserve_mw = np.zeros((2, len(pre.pd_mw)))
         for bus, action in actions.items():
-            shed_mw[self.sites[bus].index], reserve_mw[self.sites[bus].index] = action
+            shed_mw[self.all_sites[bus].index], reserve_mw[self.all_sites[bus].index] = action
         try:
             acts = shed_mw.any() or reserve_mw.any()
             return carry_out(flow, pre, post, reserve_mw, shed_mw, self.from_before) if acts else post

@@ -105,7 +105,7 @@ class Rig:
             if bus in self.modbus.device_ids:
                 self.modbus.show(bus, values)
             else:
-                names = self.plant.sites[bus].signals
+                names = self.plant.all_sites[bus].signals
                 self.wire.send_frame(bus, ts, dict(zip(names, values.tolist(), strict=True)))
 
     def _listen(self) -> None:
@@ -177,7 +177,7 @@ def open_rig(
     """A rig that is connected to its broker. A broker of its own keeps its files in `folder`."""
     with ExitStack() as stack:
         children = stack.enter_context(Children())
-        sites = [plant.sites[bus] for bus in layout.modbus_buses]
+        sites = [plant.all_sites[bus] for bus in layout.modbus_buses]
         modbus = stack.enter_context(ModbusMeters(sites, layout.modbus_port))
         if layout.broker:
             name, broker = "given", layout.broker
