@@ -12,4 +12,34 @@ contingencies:
 samples: 3000
 no_action_share: 0.25
 seed: 0
-training: {test_share: 0.05, epochs: 15}
+training: {test_share: 0.05, epochs: 40}
+evaluation:
+  samples: 40
+  unseen_pairs: 300
+  quiet_hours: 0.5
+  timed_overloading: 250
+  timed_harmless: 1000
+  timed_near_limit: 300
+  timed_disturbances: 200
+  seed: 1
+# A rate near 0 or 100% leaves room for a few cases, since these counts cannot resolve it more finely.
+gate:
+  curable_relieved_pct_min: 75
+  needless_shed_pct_max: 1
+  made_insecure_pct_max: 0.2
+  disturbance_shed_pct_max: 0.4
+  generator_shed_ratio_max: 1
+  untrained_needless_shed_pct_max: 3
+  quiet_sheds_max: 0
+  own_curable_relieved_pct_min: 90
+  own_dead_relieved_pct_min: 82
+  own_shed_ratio_max: 1.3
+  own_needless_shed_pct_max: 1
+  own_no_alarm_pct_max: 0.5
+  own_relief_s_max: 15
+  peers_curable_relieved_pct_min: 98
+  peers_dead_relieved_pct_min: 94
+  peers_shed_ratio_max: 1.4
+  peers_needless_shed_pct_max: 1
+  peers_no_alarm_pct_max: 0.5
+  peers_relief_s_max: 15

@@ -7,13 +7,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gridshed_agent.core.card import ModelCard
+from gridshed_agent.core.card import ModelCard, SelfTest, Signal
+from gridshed_agent.core.decision import Decider
 from gridshed_agent.core.factors import Factors
 from gridshed_agent.core.feeders import Feeder, SiteLimits, total_mw
 from gridshed_agent.core.reports import OpenLine, Report
 from gridshed_agent.core.restoration import Progress, RestorePlan
 from gridshed_agent.core.rounds import CorrectionPlan
 from gridshed_agent.core.rule import shed_at
+from gridshed_agent.core.signals import branch_p, branch_q
+from gridshed_agent.core.witness import Witness
 from gridshed_agent.json_values import parse_json
 from tests.support.feeder_line import P1, Q1, QUIET, SHED, Plant, armed, line_card, peer_report
 
@@ -231,3 +234,13 @@ def test_no_readings_or_reports_lower_a_shed_or_pass_a_bound(seed):
             assert total_mw(after.feeders) <= most_mw
             assert -59 <= after.reserve_mw <= 8  # the unit may stand at 58 MW when it is asked down
     assert any(done.acted for done in plant.rounds)
+
+
+@pytest.mark.parametrize(("lines", "doubted"), [(1, False), (2, False), (3, True)])
+def test_a_voltage_that_moves_alone_is_believed_only_where_the_loads_fix_the_flows(lines, doubted):
+    names = ["pd_mw", "qd_mvar", "vm_pu", *(f(k + 1) for k in range(lines) for f in (branch_p, branch_q))]
+    before = [0.0, 0.0, 1.0, *[0.0] * 2 * lines]
+    signals = tuple(Signal(name, 0.01, x, x, x) for name, x in zip(names, before, strict=True))
+    card = ModelCard("spur", 1, signals, None, None, 0.5, 3.0, (SelfTest(before, before, (0, 0, 0, 0)),))
+    after = [0.0, 0.0, 0.87, *before[3:]]
+    assert Witness(Decider(card, None)).stands_alone((2,), before, after) == doubted

@@ -33,7 +33,9 @@ def test_one_point_covers_every_single_outage_and_states_a_gate(tmp_path):
 
 
 def test_infeasible_margins_are_eased_with_a_warning(tmp_path, capsys):
-    assert init("pglib:case57_ieee", tmp_path / "study.yaml", "--one-point").dispatch == DispatchMargins(0.95, 0)
+    assert init("pglib:case57_ieee", tmp_path / "study.yaml", "--one-point").dispatch == DispatchMargins(
+        0.95, 0
+    )
     assert "dispatch.voltage_margin_pu is eased to 0" in capsys.readouterr().err
 
 

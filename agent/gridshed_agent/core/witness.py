@@ -1,4 +1,4 @@
-"""What a bus's other meters say of one that shows a violation. A real change never moves one meter alone."""
+"""What a bus's other meters say of one that shows a violation. A real change seldom moves one meter alone."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from gridshed_agent.core.balance import balances
 from gridshed_agent.core.decision import Decider
-from gridshed_agent.core.signals import FREQ
+from gridshed_agent.core.signals import FREQ, PG, VM, branch_row
 
 
 class Witness:
@@ -17,13 +17,16 @@ class Witness:
         self._triggers = [
             (place, float(decider.trigger[place])) for place, name in enumerate(decider.names) if name != FREQ
         ]
+        # On a spur or in a string of loads, the loads fix the flows, and the voltage does move alone.
+        names, lines = decider.names, set(map(branch_row, decider.names)) - {None}
+        self._moves_alone = (names.index(VM),) if VM in names and PG not in names and len(lines) <= 2 else ()
 
     def is_complete(self, values: list[float]) -> bool:
         """The frequency says nothing of a limit, and may be missing."""
         return not any(math.isnan(values[place]) for place, _ in self._triggers)
 
     def stands_alone(self, places: tuple[int, ...], before: list[float] | None, values: list[float]) -> bool:
-        if before is None:
+        if before is None or places == self._moves_alone:
             return False
         # A change that is just past one trigger may be just short of all others.
         steps = [(at in places, abs(values[at] - before[at]) / trigger) for at, trigger in self._triggers]

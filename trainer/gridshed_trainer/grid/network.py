@@ -138,7 +138,7 @@ def _viable(case: Case, part: Indices, running: Flags) -> Flags:
     loads = np.bincount(part, case.buses.pd_mw > 0)
     units = case.generators
     holds_voltage = np.bincount(part, _by_bus(case, 1.0 * (units.qmax_mvar > units.qmin_mvar), running)) > 0
-    return (capacity > 0) & ((loads > 0) | ((minimum <= 0) & holds_voltage))
+    return np.asarray((capacity > 0) & ((loads > 0) | ((minimum <= 0) & holds_voltage)))
 
 
 def _admittances(case: Case, closed: Flags, energised: Flags) -> Admittances:

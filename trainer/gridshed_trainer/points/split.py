@@ -36,7 +36,7 @@ def by_rank(rank: Floats, test_share: float) -> Indices:
 def parts(points: Points, indices: Indices, test_share: float) -> Indices:
     """The Part of each point. A group is never divided, and the groups held out are spread over the table."""
     if points.count is None:
-        return by_rank((indices + 1) * _GOLDEN % 1, test_share)
+        return by_rank((indices + 1.0) * _GOLDEN % 1.0, test_share)
     groups, group_of = np.unique([points.group(i) for i in range(points.count)], return_inverse=True)
     place = np.argsort(np.argsort((np.arange(len(groups)) + 1) * _GOLDEN % 1))
     tested = min(max(round(test_share * len(groups)), 1), len(groups) - 1)
