@@ -302,7 +302,10 @@ def test_init_testbed_and_identify_take_the_tables(tmp_path, capsys, monkeypatch
     tables = ["--loads", "loads.csv", "--generation", "generation.csv"]
     assert main(["init", "valley.m", *tables, "--out", "new.yaml"]) == 0
     written = yaml.safe_load(Path("new.yaml").read_text())
-    assert (written["operating_points"]["loads"], written["training"]) == ("loads.csv", {"test_share": 0.2})
+    assert (written["operating_points"]["loads"], written["training"]) == (
+        "loads.csv",
+        {"test_share": 0.2, "penalty": 1.5},
+    )
     assert main(["identify", "new.yaml", "--at", "2027-03-14 16:00"]) == 0
     assert main(["testbed", "new.yaml", "--at", "2027-03-14 16:00", "--duration", "0.1"]) == 0
     assert "operating point: 2027-03-14 16:00 (generation.csv:42)" in capsys.readouterr().out

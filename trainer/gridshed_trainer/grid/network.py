@@ -137,7 +137,7 @@ def _viable(case: Case, part: Indices, running: Flags) -> Flags:
     minimum = np.bincount(part, _by_bus(case, case.generators.pmin_mw, running))
     loads = np.bincount(part, case.buses.pd_mw > 0)
     units = case.generators
-    holds_voltage = np.bincount(part, _by_bus(case, 1.0 * (units.qmax_mvar > units.qmin_mvar), running)) > 0
+    holds_voltage = np.bincount(part, _by_bus(case, units.qmax_mvar - units.qmin_mvar, running)) > 0
     return np.asarray((capacity > 0) & ((loads > 0) | ((minimum <= 0) & holds_voltage)))
 
 
