@@ -14,7 +14,7 @@ from gridshed_agent.core.limits import ALARM_LEVEL, Limit, LimitWatch
 from gridshed_agent.core.pacing import Pace, Trust
 from gridshed_agent.core.prediction import Event
 from gridshed_agent.core.reporting import Reporter
-from gridshed_agent.core.reports import MAX_ENTRIES, Report, Violation, limit_name
+from gridshed_agent.core.reports import MAX_ENTRIES, MAX_PRICE, Report, Violation, limit_name
 from gridshed_agent.core.response import Response
 from gridshed_agent.core.rounds import CorrectionPlan, PricedLimit, Round, Why
 from gridshed_agent.core.signals import FREQ, Floats
@@ -84,7 +84,7 @@ class Corrector:
     @property
     def prices(self) -> dict[str, float]:
         shared, own = self.exchange.prices, self._own_prices
-        return {name: shared.get(name, 0.0) + own.get(name, 0.0) for name in sorted({*shared, *own})}
+        return {x: min(shared.get(x, 0.0) + own.get(x, 0.0), MAX_PRICE) for x in sorted({*shared, *own})}
 
     @property
     def refused(self) -> set[int]:
@@ -94,7 +94,7 @@ class Corrector:
     def hear(self, now_s: float, report: Report) -> None:
         if self.mode == "peers":
             self.exchange.hear(now_s, report)
-            if report.violations and report.bus != self._bus:
+            if report.violations and self.exchange.is_peer(report.bus):
                 # Peers report only what follows an event, which may have been too far off to show here.
                 self._event_s = now_s
                 self._violation_seen(now_s)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gridshed_agent.core.factors import OfferTable
 from gridshed_agent.core.pricing import Market, both_actions
-from gridshed_agent.core.reports import OpenLine, Report, Violation, limit_name
+from gridshed_agent.core.reports import MAX_PRICE, OpenLine, Report, Violation, limit_name
 from gridshed_agent.core.rounds import CorrectionPlan
 from gridshed_agent.core.signals import Floats
 
@@ -50,8 +50,11 @@ class Exchange:
         self._accounts: dict[int, _Account] = {}
         self._sent_s = self._heard_s = -math.inf
 
+    def is_peer(self, bus: int) -> bool:
+        return bus != self._bus and bus in self.table.known
+
     def hear(self, now_s: float, report: Report) -> None:
-        if report.bus == self._bus or report.bus not in self.table.known:
+        if not self.is_peer(report.bus):
             return
         self._heard_s = now_s
         if report.violations or report.open_lines:
@@ -102,6 +105,8 @@ class Exchange:
             return 0.0
         account.limits.add(name)
         shift = rise * both_actions(violation.relief.dense(table.numbers), violation.branch is not None)
+        # No shed is taken back, so a price that lowers α must not make room for one that raises it again.
+        shift[1] = np.maximum(shift[1], 0.0)
         allowed_mw = bound * sum(table.shed_mw) * (_CONFIRMED if self._is_confirmed(now_s, bus, name) else 1)
         actions = Market(table.array, account.shift).actions(_TRIED_SHARES[:, None, None] * shift)
         moved_mw = np.maximum(np.abs(actions), account.most_mw)
@@ -111,7 +116,7 @@ class Exchange:
         share = _TRIED_SHARES[best := fits.argmax()]
         account.shift, account.most_mw = account.shift + share * shift, moved_mw[best].copy()
         if (rise := float(share * rise)) > 0:
-            self.prices[name], self._alive_s[name] = self.prices.get(name, 0.0) + rise, now_s
+            self.prices[name], self._alive_s[name] = min(self.prices.get(name, 0.0) + rise, MAX_PRICE), now_s
         return rise
 
     def _is_confirmed(self, now_s: float, bus: int, name: str) -> bool:

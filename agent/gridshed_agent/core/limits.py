@@ -140,7 +140,9 @@ class Limit:
 
     def _follow(self, now_s: float, level: float, earlier: list[float] | None) -> None:
         if level > ALARM_LEVEL and level - self._known > self._jump and not self._jumped:
-            self._jumped, self._before = (now_s, self._known, self._before), earlier
+            # The return from one low reading, or from frames of zeros, is no jump.
+            from_level = max(self._known, self.level_of(earlier)) if earlier else self._known
+            self._jumped, self._before = (now_s, from_level, self._before), earlier
         self._seen.append((now_s, level))
         while self._seen[0][0] < now_s - _PERSIST_S:
             self._seen.popleft()
@@ -217,7 +219,7 @@ class LimitWatch:
             limit.look(now_s, limit.level_of(values), earlier)
             if limit.followed and self._witness:
                 limit.corroborate(now_s, values, taken_s, self._witness)
-        if plausible:
+        if plausible or (self._witness and self._witness.is_complete(values)):
             self._earlier.append(values)
         self._sum_up(now_s)
 

@@ -43,7 +43,7 @@ class Witness:
             closes = abs(error) <= balance.noise or balance.closes(now)
             if before is not None and closes:
                 # The meters' constant errors cancel in a change, so that a smaller fault shows.
-                then = np.array(before)
+                then = np.nan_to_num(before)
                 error -= balance.residual(then)
                 error *= abs(error) > balance.noise and abs(error) > balance.tolerance(now - then)
             elif closes:
