@@ -1,21 +1,20 @@
-"""Correction by feedback: while a limit stays violated its price rises, and this bus's α moves with it."""
+"""Correction by feedback: which violations call for a round, and when. `Ascent` works out what it does."""
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from gridshed_agent.core.bidding import Bid, Bidder
+from gridshed_agent.core.ascent import LEAST_MW, Ascent, Rise
 from gridshed_agent.core.decision import Decider, Reason
 from gridshed_agent.core.exchange import REPORT_LIFE_S, Exchange
 from gridshed_agent.core.factors import OfferTable
 from gridshed_agent.core.feeders import SiteLimits
 from gridshed_agent.core.latch import Setpoint
 from gridshed_agent.core.limits import ALARM_LEVEL, Limit, LimitWatch
-from gridshed_agent.core.pacing import Pace, Trust
+from gridshed_agent.core.pacing import Pace
 from gridshed_agent.core.prediction import Event
 from gridshed_agent.core.reporting import Reporter
-from gridshed_agent.core.reports import MAX_ENTRIES, MAX_PRICE, Report, Violation, limit_name
-from gridshed_agent.core.response import Response
+from gridshed_agent.core.reports import Report, Violation
 from gridshed_agent.core.rounds import CorrectionPlan, PricedLimit, Round, Why
 from gridshed_agent.core.signals import FREQ, Floats
 from gridshed_agent.core.violations import Surroundings
@@ -25,22 +24,12 @@ AFTER_EVENT_S = 60.0  # a violation that begins this soon after an event is put 
 _THINK_EVERY_S, _IDLE_EVERY_S = 0.25, 5.0
 # A round that is due this soon is held at once when a peer holds its own, so that both use the same readings.
 _SAME_ROUND_S = 1.5
-_GUESS_HELD = 0.4  # a round that delivers less has misjudged the prices that the networks chose
-_THEIR_PART = 0.6  # a round that delivers less was not helped by the far ends
-_LEAST_MW = 0.05  # a smaller setpoint latches nothing
 _NO_GRID = OfferTable((0,), *[(0.0,)] * 6)
-
-
-@dataclass(frozen=True)
-class _Rise:
-    bus: int
-    violation: Violation  # with the price before
-    by: float
 
 
 def _ordered(event: Event) -> bool:
     held, now = event.held, event.setpoint
-    return now.shed_mw - held.shed_mw + abs(now.reserve_mw - held.reserve_mw) >= _LEAST_MW
+    return now.shed_mw - held.shed_mw + abs(now.reserve_mw - held.reserve_mw) >= LEAST_MW
 
 
 class Corrector:
@@ -57,34 +46,32 @@ class Corrector:
         limits: SiteLimits,
         prices: Iterable[tuple[str, float]] = (),
     ) -> None:
-        self.plan, self._watch, self._limits, self._bus = plan, watch, limits, decider.card.bus
+        self.plan, self._watch, self._bus = plan, watch, decider.card.bus
         self.exchange = Exchange(self._bus, decider.card.offers or _NO_GRID, plan, prices)
         self.due_s = -math.inf if self.exchange.prices else math.inf
         self.event: Event | None = None  # the latest that showed a step
-        self._own_prices: dict[str, float] = {}  # raised with no peer in reach, and never sent
-        self._unlatched = Setpoint()  # carries an α that is too small to act yet
+        self._ascent = Ascent(self.exchange, limits, plan.max_price)
         self._pace: Pace | None = None
         self._why: Why | None = None
         self._reporter = Reporter(self._bus, self.exchange, plan.target)
         self._thought_s = self._event_s = self._reset_s = -math.inf
         self._first_seen_s, self._last_seen_s = math.inf, -math.inf  # of the present run of violations
-        self._after_event = self._left_to_peers = False
+        self._after_event = False
         self.use(decider)
 
     def use(self, decider: Decider) -> None:
         self._decider, table = decider, decider.card.offers or _NO_GRID
         self.mode = self.plan.mode if decider.card.offers else "off"
         self._grid = Surroundings(decider, table)
-        self._bidder = Bidder(self._bus, table, self.plan.max_price)
         self._needed = [name != FREQ for name in decider.names]
         if table.buses != self.exchange.table.buses:
             self.exchange.clear_accounts()
         self.exchange.table = table
+        self._ascent.use(decider.card, self._grid.far_bus)
 
     @property
     def prices(self) -> dict[str, float]:
-        shared, own = self.exchange.prices, self._own_prices
-        return {x: min(shared.get(x, 0.0) + own.get(x, 0.0), MAX_PRICE) for x in sorted({*shared, *own})}
+        return self._ascent.prices
 
     @property
     def refused(self) -> set[int]:
@@ -124,9 +111,9 @@ class Corrector:
     def reset(self, now_s: float) -> None:
         """A violation that is there already is corrected again only after another event."""
         self._reset_s, self._event_s, self._after_event, self.event = now_s, -math.inf, False, None
-        self._unlatched, self._pace = Setpoint(), None
-        self._own_prices.clear()
-        self._bidder.forget()
+        self._pace = None
+        self._ascent.drop_own_prices()
+        self._ascent.forget_alpha()
         self.exchange.clear_accounts()
 
     def step(
@@ -170,8 +157,7 @@ class Corrector:
     def _follow_violation(self, now_s: float, held: Setpoint) -> None:
         if not (followed := self._followed()):
             self._pace, self._after_event = None, False
-            self._own_prices.clear()
-            self.exchange.spent = False
+            self._ascent.drop_own_prices()
             return
         if self._after_event:
             self._violation_seen(now_s)
@@ -210,7 +196,7 @@ class Corrector:
         own = self._own_violations(now_s, snapshot) if over else {}
         shed_mw, reserve_mw = before.shed_mw - held.shed_mw, before.reserve_mw - held.reserve_mw
         blamed = [
-            _Rise(bus, violation, 0.0)
+            Rise(bus, violation, 0.0)
             for bus, violation in (*((self._bus, own[name]) for name in over), *self._peers_violated(now_s))
             if violation.relief.at(self._bus) * (shed_mw + reserve_mw * bool(violation.branch)) > 0
         ]
@@ -220,23 +206,24 @@ class Corrector:
             self._pace.postpone(now_s)
             self._pace.await_order(now_s, self._levels(now_s))
         self._why = Why.STAGE_UNDONE
-        return Round(now_s, Why.STAGE_UNDONE, tuple(map(self._priced, blamed)), held, before)
+        return Round(now_s, Why.STAGE_UNDONE, tuple(x.priced(self._bus) for x in blamed), held, before)
 
     def _round(self, now_s: float, snapshot: Floats, held: Setpoint) -> Round | None:
-        pace, why, rises = self._pace, None, list[_Rise]()
+        pace, why, rises = self._pace, None, list[Rise]()
         if pace and now_s >= pace.due_s - _SAME_ROUND_S * self.exchange.news:
             if not (why := self._reason_not_to(now_s, pace)):
                 why, rises = self._raise_prices(now_s, pace, snapshot, held)
         elif not pace and self._why:
             why = Why.SECURE
-        if heard := self._admit_prices(now_s):
+        if heard := self._ascent.admit_prices(now_s):
             why, rises = why if rises else Why.PEER, rises + heard
+            if pace:
+                pace.postpone(now_s)
         if why is None or not rises:
             return self._note(now_s, why, held) if why else None
         self._why = why if pace else None
-        for rise in rises:
-            self._bidder.note(rise.violation, rise.by)
-        return Round(now_s, why, tuple(map(self._priced, rises)), held, self._moved(held, snapshot, rises))
+        moved = self._ascent.apply(rises, held, snapshot)
+        return Round(now_s, why, tuple(x.priced(self._bus) for x in rises), held, moved)
 
     def _reason_not_to(self, now_s: float, pace: Pace) -> Why | None:
         followed = self._followed()
@@ -257,93 +244,13 @@ class Corrector:
 
     def _raise_prices(
         self, now_s: float, pace: Pace, snapshot: Floats, held: Setpoint
-    ) -> tuple[Why, list[_Rise]]:
+    ) -> tuple[Why, list[Rise]]:
         own = self._own_violations(now_s, snapshot)
-        pace.review({name: violation.excess_mw for name, violation in own.items()})
-        if pace.useless:
-            return Why.NO_EFFECT, []
-        if linked := self.exchange.is_linked(now_s) and not self.exchange.spent:
-            if pace.delivered < _GUESS_HELD and self._bidder.drop_guess():
-                pace.trust = replace(pace.trust, shed=1.0)
-            bid = self._bid_with_peers(now_s, own, pace)
-        else:
-            own = {name: replace(one, price=self.prices.get(name, 0.0)) for name, one in own.items()}
-            response = self._response(held, snapshot)
-            if pace.counts_on_far_ends and pace.delivered < _THEIR_PART:
-                # They are dead, or have no room left, which says nothing against this bus's own offers.
-                pace.counts_on_far_ends, pace.trust = False, Trust()
-            helpers = self._grid.far_bus if pace.counts_on_far_ends else {}
-            bid = self._bidder.alone(own, response, helpers, pace.trust)
-        pace.spend(now_s, bid.expected)
-        rises = []
-        for name, violation in own.items():
-            if (by := bid.rises[name]) > 0 and not linked:
-                self._own_prices[name] = self._own_prices.get(name, 0.0) + by
-            elif by > 0:
-                # The line's other end may just have held this round.
-                by = (
-                    0
-                    if self.exchange.is_raised(now_s, name)
-                    else self.exchange.raise_own(now_s, violation, by)
-                )
-            rises += [_Rise(self._bus, violation, by)] * (by > 0)
-        self._left_to_peers = not rises and any(bid.rises.values())
-        if not rises:
-            return Why.WAITING if self._left_to_peers else Why.EXHAUSTED, []
-        pace.await_order(now_s, self._levels(now_s))
-        self._reporter.urgent = True
-        return Why.VIOLATED, rises
-
-    def _bid_with_peers(self, now_s: float, own: dict[str, Violation], pace: Pace) -> Bid:
-        """After a round that was left to peers, who did nothing, this bus counts on no limit of theirs."""
-        heard: dict[str, Violation] = {}
-        for bus, violation in () if self._left_to_peers else self.exchange.violations(now_s):
-            name = limit_name(bus, violation.branch)
-            if name not in heard or violation.excess_mw > heard[name].excess_mw:
-                heard[name] = violation
-        worst = sorted(heard, key=lambda name: -heard[name].excess_mw)[: 2 * MAX_ENTRIES]
-        # Of a line's two ends the worse counts, so that both pose the same problem.
-        known = {name: heard[name] for name in worst}
-        for name, one in own.items():
-            other = known.get(name, one)
-            known[name] = replace(one, excess_mw=max(one.excess_mw, other.excess_mw))
-        return self._bidder.with_peers(known, pace.trust)
-
-    def _admit_prices(self, now_s: float) -> list[_Rise]:
-        exchange, rises = self.exchange, []
-        for bus, violation in list(exchange.violations(now_s)) if exchange.news else ():
-            before = exchange.prices.get(limit_name(bus, violation.branch), 0.0)
-            if by := exchange.admit(now_s, bus, violation):
-                rises.append(_Rise(bus, replace(violation, price=before), by))
-        exchange.news = False
+        why, rises = self._ascent.raise_prices(now_s, own, pace, snapshot, held)
         if rises:
-            self._left_to_peers = False
-            if self._pace:
-                self._pace.postpone(now_s)
-        return rises
-
-    def _response(self, held: Setpoint, snapshot: Floats) -> Response:
-        return Response(held if held.latched else self._unlatched, snapshot, self._decider.card, self._limits)
-
-    def _moved(self, held: Setpoint, snapshot: Floats, rises: list[_Rise]) -> Setpoint:
-        """α + Σ Δμ·sensitivity, through the rule."""
-        shifts = [(rise.by * rise.violation.relief.at(self._bus), rise.violation.branch) for rise in rises]
-        if not any(shift for shift, _ in shifts):
-            return held
-        by_lines = sum(shift for shift, branch in shifts if branch)
-        moved = self._response(held, snapshot).at(by_lines, sum(shift for shift, _ in shifts))
-        if held.latched or max(moved.shed_mw, abs(moved.reserve_mw)) >= _LEAST_MW:
-            self._unlatched = Setpoint()
-            return moved
-        self._unlatched = Setpoint(alpha=moved.alpha, alpha_shed=moved.alpha_shed)
-        return held
-
-    def _priced(self, rise: _Rise) -> PricedLimit:
-        one = rise.violation
-        name, sensitivity = limit_name(rise.bus, one.branch), one.relief.at(self._bus)
-        return PricedLimit(
-            name, rise.bus, one.reading, one.excess_mw, sensitivity, one.price, one.price + rise.by
-        )
+            pace.await_order(now_s, self._levels(now_s))
+            self._reporter.urgent = True
+        return why, rises
 
     def _note(self, now_s: float, why: Why, held: Setpoint) -> Round | None:
         """A round that changes nothing is recorded only if its reason is new."""
@@ -379,5 +286,5 @@ class Corrector:
         elif exchange.prices or exchange.refused:
             self.due_s = now_s + _IDLE_EVERY_S
         else:
-            self.due_s, self._unlatched = math.inf, Setpoint()
-            self._bidder.forget()
+            self.due_s = math.inf
+            self._ascent.forget_alpha()
