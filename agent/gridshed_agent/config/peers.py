@@ -15,7 +15,7 @@ class PeerSettings:
     key_file: SecretFile  # read only by the commands that connect, so that a replay needs no secret
     broker: Broker | None = None  # by default, the agent's own
     topic: str = "gridshed/peers"  # an agent sends on <topic>/<mode>/<bus>
-    heartbeat_s: Annotated[float, Range(min=0.5, max=3600)] = 10.0
+    heartbeat_s: Annotated[float, Range(min=0.5, max=3600)] = 30.0  # each agent reads those of all others
 
     def __post_init__(self) -> None:
         topic = self.topic
