@@ -35,7 +35,7 @@ from tests.support.agent_process import AGENT, AgentProcess, write_config
 from tests.support.waiting import TIMEOUT_S, wait_for
 
 BARE_TOPIC = "bare"
-_HEARTBEAT_S, _REPORTERS = 10, 10
+_HEARTBEAT_S, _REPORTERS = 30, 10
 _PROBED = [sys.executable, str(Path(__file__).with_name("agent_probe.py"))]
 # Each message is as long as a setpoint, and says when `publish` was called.
 _BARE_PAHO = """

@@ -236,11 +236,13 @@ def test_no_readings_or_reports_lower_a_shed_or_pass_a_bound(seed):
     assert any(done.acted for done in plant.rounds)
 
 
-@pytest.mark.parametrize(("lines", "doubted"), [(1, False), (2, False), (3, True)])
-def test_a_voltage_that_moves_alone_is_believed_only_where_the_loads_fix_the_flows(lines, doubted):
+@pytest.mark.parametrize(
+    ("lines", "sag_pu", "doubted"), [(1, 0.13, False), (2, 0.13, True), (2, 0.025, False), (3, 0.025, True)]
+)
+def test_a_voltage_that_moves_alone_is_believed_only_where_the_loads_fix_the_flows(lines, sag_pu, doubted):
     names = ["pd_mw", "qd_mvar", "vm_pu", *(f(k + 1) for k in range(lines) for f in (branch_p, branch_q))]
     before = [0.0, 0.0, 1.0, *[0.0] * 2 * lines]
     signals = tuple(Signal(name, 0.01, x, x, x) for name, x in zip(names, before, strict=True))
     card = ModelCard("spur", 1, signals, None, None, 0.5, 3.0, (SelfTest(before, before, (0, 0, 0, 0)),))
-    after = [0.0, 0.0, 0.87, *before[3:]]
+    after = [0.0, 0.0, 1 - sag_pu, *before[3:]]
     assert Witness(Decider(card, None)).stands_alone((2,), before, after) == doubted

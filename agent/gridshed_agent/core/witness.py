@@ -8,6 +8,8 @@ from gridshed_agent.core.balance import balances
 from gridshed_agent.core.decision import Decider
 from gridshed_agent.core.signals import FREQ, PG, VM, branch_row
 
+_SMALL_SAG_PU = 0.03
+
 
 class Witness:
     """`places` are those of one instrument's signals, and `before` is a snapshot before the violation."""
@@ -17,21 +19,26 @@ class Witness:
         self._triggers = [
             (place, float(decider.trigger[place])) for place, name in enumerate(decider.names) if name != FREQ
         ]
-        # On a spur or in a string of loads, the loads fix the flows, and the voltage does move alone.
-        names, lines = decider.names, set(map(branch_row, decider.names)) - {None}
-        self._moves_alone = (names.index(VM),) if VM in names and PG not in names and len(lines) <= 2 else ()
+        names = decider.names
+        self._free_voltage = (names.index(VM),) if VM in names and PG not in names else ()
+        self._lines = len(set(map(branch_row, names)) - {None})
 
     def is_complete(self, values: list[float]) -> bool:
         """The frequency says nothing of a limit, and may be missing."""
         return not any(math.isnan(values[place]) for place, _ in self._triggers)
 
     def stands_alone(self, places: tuple[int, ...], before: list[float] | None, values: list[float]) -> bool:
-        if before is None or places == self._moves_alone:
+        if before is None or (places == self._free_voltage and self._may_sag_alone(before, values)):
             return False
         # A change that is just past one trigger may be just short of all others.
         steps = [(at in places, abs(values[at] - before[at]) / trigger) for at, trigger in self._triggers]
         own = max(size for is_own, size in steps if is_own)
         return own > 2 and all(size < 1 for is_own, size in steps if not is_own)
+
+    def _may_sag_alone(self, before: list[float], values: list[float]) -> bool:
+        """At the end of a spur the load fixes the flow. In a string of loads it does so for a small sag."""
+        sag_pu = abs(values[self._free_voltage[0]] - before[self._free_voltage[0]])
+        return self._lines == 1 or (self._lines == 2 and sag_pu < _SMALL_SAG_PU)
 
     def implied(
         self, places: tuple[int, ...], before: list[float] | None, values: list[float]
