@@ -190,12 +190,17 @@ def test_the_frequency_before_the_event_changes_no_decision(dataset, agents, eve
         assert moved[bus].shed_mw == pytest.approx(decision.shed_mw, abs=1e-3)
 
 
-def test_a_frequency_step_from_outside_sheds_nothing(dataset, agents, events):
+@pytest.mark.parametrize("step_hz", [-0.05, -0.1, -1.0, 0.5])
+def test_a_frequency_step_from_outside_moves_nothing_whatever_its_size(dataset, agents, events, step_hz):
     def stepped(names, before, after):
-        after[names.index(FREQ)] -= 0.1
+        after[names.index(FREQ)] += step_hz
 
     for _, pre, _ in events[::4]:
-        assert not any(d.shed_mw for d in decisions(dataset, agents, pre, pre, stepped).values())
+        assert {d.reason for d in decisions(dataset, agents, pre, pre, stepped).values()} == {Reason.HARMLESS}
+    site, decider = agents[1]
+    before = dataset.layout.meters.read(pre)[site.span][None]
+    after = before + step_hz * (np.array(decider.names) == FREQ)
+    assert REASONS[decider.decide_many(before, after).reason[0]] is Reason.HARMLESS
 
 
 def test_one_meter_that_jumps_to_an_overload_is_refused(dataset, agents, events):

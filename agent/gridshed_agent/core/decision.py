@@ -16,7 +16,7 @@ from gridshed_agent.core.card import ModelCard
 from gridshed_agent.core.features import features
 from gridshed_agent.core.reserve import reserve_room
 from gridshed_agent.core.rule import reserve_within, shed_at
-from gridshed_agent.core.signals import PD, Flags, Floats, plausible_range
+from gridshed_agent.core.signals import FREQ, PD, Flags, Floats, plausible_range
 
 # Features, one row a case, to one array for each of GRAPH_OUTPUTS.
 Network = Callable[[NDArray[np.float32]], Sequence[NDArray[np.float32]]]
@@ -76,6 +76,8 @@ class Decider:
         self.names = card.signal_names
         self.trigger = np.array([signal.trigger for signal in card.signals])
         self.low, self.high = plausible_range(self.names, card.nominal_hz)
+        # From format 2 on, frequency alone starts nothing: its cause may be anywhere, and of any size.
+        self._local = np.array([name != FREQ or card.format_version == 1 for name in self.names])
 
     def snapshot(self, values: Mapping[str, float]) -> Floats:
         """Signals that the model does not use are ignored, and absent ones are missing."""
@@ -88,13 +90,16 @@ class Decider:
     def triggered(self, pre: Floats, post: Floats) -> Flags:
         return np.asarray((np.abs(post - pre) > self.trigger).any(axis=-1))
 
+    def _felt(self, pre: Floats, post: Floats) -> Flags:
+        return np.asarray(((np.abs(post - pre) > self.trigger) & self._local).any(axis=-1))
+
     def decide(self, pre: Floats, post: Floats) -> Decision:
         card = self.card
         if not (self.plausible(pre) & self.plausible(post)).all():
             missing = np.isnan(pre).any() or np.isnan(post).any()
             return _no_action(Reason.MISSING_SIGNAL if missing else Reason.IMPLAUSIBLE_SIGNAL)
-        if not self.triggered(pre, post):
-            return _no_action(Reason.NO_EVENT)
+        if not self._felt(pre, post):
+            return _no_action(Reason.HARMLESS if self.triggered(pre, post) else Reason.NO_EVENT)
         outputs = [output.item() for output in self.network(features(pre, post)[None])]
         alpha, alpha_shed, gate, novelty = outputs
         # onnxruntime passes NaN through silently, so an output that is not a number counts as unfamiliar.
@@ -116,8 +121,9 @@ class Decider:
             pre, post = np.where(usable[:, None], pre, 0.0), np.where(usable[:, None], post, 0.0)
         outputs = np.array(self.network(features(pre, post)), dtype=np.float64)
         gate, novelty = outputs[2:]
-        familiar = (novelty <= card.novelty_max) & np.isfinite(outputs).all(axis=0)
-        needed = gate >= card.gate_min
+        felt = self._felt(pre, post)
+        familiar = ~felt | ((novelty <= card.novelty_max) & np.isfinite(outputs).all(axis=0))
+        needed = felt & (gate >= card.gate_min)
         applies = np.array((missing, ~usable, ~self.triggered(pre, post), ~familiar, ~needed, needed))
         reason = applies.argmax(axis=0)
         act = reason == REASONS.index(Reason.ACT)
