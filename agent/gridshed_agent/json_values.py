@@ -7,12 +7,13 @@ from typing import Any
 MAX_DEPTH = 32
 _CONTAINERS = frozenset((dict, list))
 _TOO_DEEP = f"nested too deeply, past {MAX_DEPTH} levels"
+_DECODER = json.JSONDecoder(parse_int=float)  # `json.loads` would make a new one for each frame
 
 
 def parse_json(content: bytes) -> Any:
     """Raises ValueError with the cause. Whole numbers become floats, so that none is too large to use."""
     try:
-        parsed = json.loads(content, parse_int=float)
+        parsed = _DECODER.decode(content.decode(json.detect_encoding(content), "surrogatepass"))
     except json.JSONDecodeError as error:
         raise ValueError(f"not JSON ({error.msg}, column {error.colno})") from None
     except UnicodeError:
