@@ -53,6 +53,11 @@ class Actuators:
         self._reserves.append((frame + 1 + self._unit_frames, self.reserve_mw))
         self._goal = None
 
+    def switch(self, sample: Sample) -> None:
+        """The grid becomes that of `sample`, with what has been carried out so far."""
+        self._sample, self._goal = sample, None
+        self.state, self._solved_mw = self._solve(self._moved_mw, self._dropped_mw), self._moved_mw
+
     def advance(self, frame: int) -> bool:
         """Call it for every frame. Returns whether `state` has changed."""
         dropped = bool(self._sheds) and self._sheds[0][0] <= frame

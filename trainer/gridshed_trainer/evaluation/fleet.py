@@ -113,7 +113,7 @@ class Fleet:
         noisy = min(noise.power_mva, noise.voltage_pu, noise.frequency_hz) > _LEAST_NOISE
         yield Simulation(
             (decider for _, decider in self.all_agents),
-            Timing(frozen_s=0.0) if noisy else None,
+            Timing(frozen_s=0.0) if noisy and variant.metering is None else None,
             correction=variant.correction,
             limits=feeder_tables(study or self.study, variant.feeders),
             networks=variant.networks,

@@ -45,6 +45,7 @@ class Runner(ExitStack):
             variant.correction,
             variant.loss,
             variant.networks,
+            variant.metering is None,
             variant.feeders,
             variant.feeders and study.point_name,
         )
@@ -53,7 +54,8 @@ class Runner(ExitStack):
             first = next(iter(self._rigs.values()), None)
             self._rigs[key] = first.with_agents(agents) if first else Rig(self._fleet, agents)
         noise = sample_stream(study, f"frames of {event.name}", event.draw)
-        return self._rigs[key].follow(study, event.sample, noise, event.disturbance, event.faults(variant))
+        faults = event.faults(variant)
+        return self._rigs[key].follow(study, event.sample, noise, event.disturbance, faults, variant.metering)
 
     def in_every_mode(self, event: Occurrence, variant: Variant = PREDICTION) -> Courses:
         """Models that cannot correct have the mode `off` alone."""

@@ -4,7 +4,15 @@ from typing import Any
 
 from gridshed_trainer.evaluation.comparison import side_by_side
 from gridshed_trainer.evaluation.schedule import GENERATORS
-from gridshed_trainer.evaluation.wording import COMPARED, MODES, main_group, remedy, titled_rates
+from gridshed_trainer.evaluation.wording import (
+    COMPARED,
+    IN_TIME_DOMAIN,
+    MODES,
+    TRIAL_MODES,
+    main_group,
+    remedy,
+    titled_rates,
+)
 
 _COLUMNS = (
     ("relieved %", "relieved_pct", ".1f"),
@@ -76,9 +84,25 @@ def _describe_correction(timed: dict[str, Any]) -> list[str]:
     return lines
 
 
+def describe_dynamics(section: dict[str, Any]) -> list[str]:
+    modes = section["modes"]
+    lines = [
+        "",
+        f"in the time domain: {section['overloading']} curable overloads and {section['harmless']} harmless "
+        f"outages, {section['after_fault']} of them after a fault",
+        " " * 42 + "".join(f"{TRIAL_MODES[mode]:>22}" for mode in modes),
+    ]
+    for key, (title, spec, unit) in IN_TIME_DOMAIN.items():
+        cells = (_cell(scores[key], spec, unit) for scores in modes.values())
+        lines.append(f"  {title.lower():<40}" + "".join(f"{cell:>22}" for cell in cells))
+    return lines
+
+
 def _cell(value: dict[str, Any] | float | None, spec: str, unit: str) -> str:
     if not isinstance(value, dict):
         return "-" if value is None else f"{value:{spec}}{unit}"
+    if "median" in value:
+        return f"{value['median']:{spec}}{unit} (≤ {value['longest']:{spec}})"
     return f"{value['pct']:{spec}}{unit} ({value['count']} of {value['of']})" if value["of"] else "-"
 
 
@@ -102,6 +126,7 @@ def describe_report(report: dict[str, Any]) -> list[str]:
         f"{_figure(report['shed_mae_mw'], '.3f')} MW, on {report['accuracy']['test_samples']} test samples",
         *describe_closed_loop(report["closed_loop"]),
         *(describe_through_time(report["through_time"]) if "through_time" in report else ()),
+        *(describe_dynamics(report["dynamics"]) if "dynamics" in report else ()),
         "",
     ]
     if steps := report["accuracy"].get("no_action_shed_pct"):

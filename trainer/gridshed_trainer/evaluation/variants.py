@@ -8,6 +8,7 @@ import numpy as np
 from gridshed_agent.core.feeders import Feeder, SiteLimits
 from gridshed_agent.core.rounds import Mode
 from gridshed_trainer.data.sampling import stream
+from gridshed_trainer.evaluation.metering import Metering
 from gridshed_trainer.study.study import Study
 
 _FEEDER_SIZES = (0.5, 1.5)  # over a bus's mean
@@ -22,6 +23,7 @@ class Variant:
     feeders: int = 0  # at each bus; 0 if any amount can be shed
     loss: float = 0.0  # the share of peers' messages that never arrive
     networks: bool = True
+    metering: Metering | None = None  # None for PMUs with no ambient movement, and a shorter trial
 
 
 PREDICTION = Variant()

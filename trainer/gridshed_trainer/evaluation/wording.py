@@ -23,6 +23,20 @@ COMPARED = {
     "no_alarm_pct": ("Overloads left with no alarm", ".1f", "%"),
     "relief_s": ("Median time to relief", ".1f", " s"),
 }
+TRIAL_MODES = {"no_action": "no action", **MODES}
+# Of the trials in the time domain, by key of a mode's scores. A spread of times is shown by its median.
+IN_TIME_DOMAIN = {
+    "relieved": ("Curable overloads relieved", ".1f", "%"),
+    "relieved_after_fault": ("Of those after a fault", ".1f", "%"),
+    "shed_ratio": ("Shed ÷ the steady-state optimum", ".2f", ""),
+    "needless_shed": ("Harmless outages with a shed", ".1f", "%"),
+    "harmless_left_violated": ("Harmless outages that end past a limit", ".1f", "%"),
+    "left_without_alarm": ("Overloads left with no alarm", ".1f", "%"),
+    "lost_after_action": ("Grids lost only after an action", "d", ""),
+    "lost_anyway": ("Grids lost anyway, and left out", "d", ""),
+    "first_setpoint_s": ("Median time to the first setpoint", ".1f", " s"),
+    "relief_s": ("Median time to relief", ".1f", " s"),
+}
 _RATES = {
     "curable_relieved": "Curable overloads relieved",
     "relieved": "All overloads relieved",

@@ -16,6 +16,7 @@ AtLeastZero = Annotated[float, Range(min=0)]
 Row = Annotated[int, Range(min=1)]
 Count = Annotated[int, Range(min=1, max=10_000_000)]
 CountOrZero = Annotated[int, Range(min=0, max=10_000_000)]
+TrialMode = Literal["no_action", "off", "own", "peers"]
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ class PointSettings:
     prior_outage_share: Share = 0.0
     max_loading: Positive = 0.99  # a sample with a line above this before the outage is left out
     samples: Annotated[int, Range(min=8, max=1000)] = 40  # at each visit of a point
+    # Whether samples also show the first seconds after an event. The fingerprint takes it separately.
+    short_term: bool = field(default=True, compare=False)
     # A dataset depends on what these come to, which is the points' `content`, and not on the files' names.
     loads: Path | None = field(default=None, compare=False)
     generation: Path | None = field(default=None, compare=False)
@@ -164,6 +167,7 @@ class Training:
     cvar: Annotated[float, Range(above=0, max=1)] = 1.0
     penalty: Positive = 1.0
     test_share: Annotated[float, Range(min=0.05, max=0.5)] = 0.3
+    ambient: Annotated[float, Range(min=0, max=0.05)] = 0.01  # the largest σ; only over operating points
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.hidden) <= 8:
@@ -185,6 +189,39 @@ class Evaluation:
     timed_harmless: Count | None = None
     timed_near_limit: Count | None = None
     timed_disturbances: Count | None = None  # of each kind
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """Trials in the time domain. They are part of the evaluation, and no dataset depends on them."""
+
+    overloading: Annotated[int, Range(min=0, max=5000)] = 20
+    harmless: Annotated[int, Range(min=0, max=5000)] = 20
+    fault_share: Share = 0.5
+    dyr: Path | None = None
+    modes: tuple[TrialMode, ...] = ("own", "peers")
+    ambient: Literal["none", "synthetic"] | Path = "none"
+    ambient_size: Annotated[float, Range(above=0, max=10)] = 1.0
+    meters_200ms_share: Share = 0.0
+    meters_1s_share: Share = 0.0
+
+    def __post_init__(self) -> None:
+        if not self.overloading + self.harmless:
+            raise ValueError("asks for no trial; leave the key out for none")
+        if not self.modes or len(set(self.modes)) < len(self.modes):
+            raise SettingError("modes", "must list at least one mode, and each only once")
+        if self.ambient == "none" and self.ambient_size != 1:
+            raise SettingError("ambient_size", "applies only with `ambient`")
+        if self.meters_200ms_share + self.meters_1s_share > 1 + 1e-9:
+            raise SettingError("meters_1s_share", "and meters_200ms_share add up to more than 1")
+
+    def lacks(self, mode: str, figure: str) -> str | None:
+        """What these trials would need to give a figure of the gate."""
+        if mode not in self.modes:
+            return f"{mode} among dynamics.modes"
+        if figure.startswith("needless"):
+            return None if self.harmless else "dynamics.harmless above 0"
+        return None if self.overloading or figure.startswith("lost") else "dynamics.overloading above 0"
 
 
 @dataclass(frozen=True)
@@ -221,6 +258,20 @@ class Gate:
     peers_made_insecure_pct_max: Percent | None = None
     peers_no_alarm_pct_max: Percent | None = None
     peers_relief_s_max: Positive | None = None
+    dynamics_own_relieved_pct_min: Percent | None = None
+    dynamics_own_shed_ratio_max: Positive | None = None
+    dynamics_own_needless_shed_pct_max: Percent | None = None
+    dynamics_own_no_alarm_pct_max: Percent | None = None
+    dynamics_own_lost_max: CountOrZero | None = None
+    dynamics_own_first_setpoint_s_max: Positive | None = None
+    dynamics_own_relief_s_max: Positive | None = None
+    dynamics_peers_relieved_pct_min: Percent | None = None
+    dynamics_peers_shed_ratio_max: Positive | None = None
+    dynamics_peers_needless_shed_pct_max: Percent | None = None
+    dynamics_peers_no_alarm_pct_max: Percent | None = None
+    dynamics_peers_lost_max: CountOrZero | None = None
+    dynamics_peers_first_setpoint_s_max: Positive | None = None
+    dynamics_peers_relief_s_max: Positive | None = None
 
 
 @dataclass(frozen=True)
@@ -244,10 +295,16 @@ class StudySettings:
     gate: Gate = field(default_factory=Gate)
     valid_hours: Positive | None = None
     operating_points: PointSettings | None = None
+    dynamics: Dynamics | None = None
 
     def __post_init__(self) -> None:
         if not self.contingencies:
             raise SettingError("contingencies", "lists nothing; leave the key out for every single branch")
+        for key, threshold in vars(self.gate).items():
+            if threshold is not None and key.startswith("dynamics_"):
+                _, mode, figure = key.split("_", 2)
+                if lack := self.dynamics.lacks(mode, figure) if self.dynamics else "the key `dynamics`":
+                    raise SettingError(f"gate.{key}", f"the study asks for no such trials; it needs {lack}")
 
     @property
     def dispatch_margins(self) -> DispatchMargins | None:
