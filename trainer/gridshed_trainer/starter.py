@@ -1,8 +1,10 @@
 """The study that `init` writes. It is tried on the case first, so that it loads as it is."""
 
 import json
+import re
 import tempfile
 import textwrap
+from importlib.util import find_spec
 from itertools import islice
 from pathlib import Path
 
@@ -75,7 +77,18 @@ contingencies:                  # `gridshed-trainer rows` lists the rows
 seed: 0
 # valid_hours: 3                # after this long, an agent raises an alarm on its model
 
+{dynamics}
 {checks}"""
+_DYNAMICS = """\
+# Trials in the time domain, which need gridshed[dynamics]. Gate keys such as
+# dynamics_own_relieved_pct_min make the release depend on them.
+{off}dynamics:
+{off}  overloading: 20
+{off}  harmless: 20
+{off}  fault_share: 0.5
+{off}  dyr: {dyr}
+"""
+_NO_DYR = "machines.dyr           # without this key, typical machines are drawn for each trial"
 _ONE_POINT_LOADS = """\
 loads:
   scale: [0.95, 1.05]           # each load varies in this range, and the models know no other
@@ -150,6 +163,7 @@ def first_study(
         samples = ", samples: 500" if one_point else ""
         parts["more_outages"] = f"  - {{all: generators{samples}}}\n{parts['more_outages']}"
     comment = _RECORDED_NOTE if dispatches is _RECORDED_OUTPUTS else note
+    parts["dynamics"], dyr_note = _dynamics(None if from_library else file, out)
     text = _STUDY.format(
         summary=f"{case.buses.in_service.sum()} buses, {branches} branches and {units} generators",
         case=json.dumps(source) if from_library else path_in(out, file),
@@ -158,7 +172,23 @@ def first_study(
         **parts,
     )
     unrated = None if case.branches.rate_mva.any() else _UNRATED
-    return text, [*study.case.warnings, *filter(None, (unrated, note, *warnings))]
+    return text, [*study.case.warnings, *filter(None, (unrated, note, *warnings, dyr_note))]
+
+
+def _dynamics(case: Path | None, out: Path | None) -> tuple[str, str | None]:
+    """With a warning. The key is in force if a .dyr is named after the case, and ANDES is installed."""
+    name = re.compile(rf"{re.escape(case.stem)}([-_. ].*)?\.dyr", re.IGNORECASE) if case else None
+    beside = [path for path in case.parent.iterdir() if name.fullmatch(path.name)] if case and name else []
+    if not beside:
+        return _DYNAMICS.format(off="# ", dyr=_NO_DYR), None
+    dyr, note = min(beside, key=lambda path: (len(path.name), path.name)), None
+    if not (has_andes := find_spec("andes")):
+        note = (
+            f"{dyr.name} lies beside the case; install gridshed[dynamics] and uncomment `dynamics` to use it"
+        )
+    elif len(beside) > 1:
+        note = f"of {len(beside)} .dyr files beside the case, dynamics.dyr names {dyr.name}"
+    return _DYNAMICS.format(off="" if has_andes else "# ", dyr=path_in(out, dyr)), note
 
 
 def _range_parts(points: str, test_share: float) -> dict[str, str]:

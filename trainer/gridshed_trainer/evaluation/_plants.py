@@ -73,14 +73,16 @@ class Recordings:
 class _Tape:
     """Each frame of a live plant, with the order that it got just before."""
 
-    def __init__(self, plant: Plant) -> None:
-        self._plant = plant
+    def __init__(self, new_plant: Callable[[], Plant]) -> None:
+        self._new_plant = new_plant
+        self._plant: Plant | None = None
         self.orders: list[_Order] = []
         self.frames: list[State | CollapseError] = []
 
     def record(self, order: _Order) -> None:
         self.orders.append(order)
         try:
+            self._plant = self._plant or self._new_plant()
             if order:
                 self._plant.order(np.array(order[0]), np.array(order[1]))
             self.frames.append(self._plant.step())
@@ -113,7 +115,7 @@ class _Playback:
         return frame
 
     def _caught_up(self) -> _Tape:
-        self._tapes.append(tape := _Tape(self._new_plant()))
+        self._tapes.append(tape := _Tape(self._new_plant))
         for order in self._orders:
             tape.record(order)
         return tape

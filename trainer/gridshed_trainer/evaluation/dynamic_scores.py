@@ -1,5 +1,6 @@
 """From scripted trials to the `dynamics` section of the report, and the figures that a gate can name."""
 
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -14,7 +15,7 @@ from gridshed_trainer.evaluation.trials import NEEDLESS_MW
 from gridshed_trainer.study.settings import TrialMode
 
 # What a gate can name after `dynamics_own_` or `dynamics_peers_`, and where a mode's scores have it.
-_GATED = {
+GATED = {
     "relieved_pct": ("relieved", "pct"),
     "shed_ratio": ("shed_ratio",),
     "needless_shed_pct": ("needless_shed", "pct"),
@@ -34,6 +35,7 @@ def dynamics_section(played: Sequence[Played], modes: Collection[TrialMode]) -> 
         "harmless": harmless,
         "after_fault": sum(one.fault for one in played),
         "modes": {mode: mode_scores(played, mode) for mode in modes},
+        "lost": dict(Counter(cause for one in played for cause in _causes(one))),
         "trials": [_entry(one, traced=False) for one in played],
         "worst_trials": [_entry(one, traced=True) for one in _worst(played, modes)],
     }
@@ -43,7 +45,7 @@ def dynamics_headline(section: Mapping[str, Any] | None) -> dict[str, float | No
     figures = {}
     for mode in CORRECTING:
         scores = section["modes"].get(mode) if section else None
-        for name, keys in _GATED.items() if scores else ():
+        for name, keys in GATED.items() if scores else ():
             value: Any = scores
             for key in keys:
                 value = value and value[key]
@@ -78,6 +80,10 @@ def mode_scores(played: Sequence[Played], mode: TrialMode) -> dict[str, Any]:
 def is_lost_anyway(one: Played, mode: TrialMode) -> bool:
     run = one.runs[mode]
     return bool(run.lost and (run.first_setpoint_s is None or one.runs["no_action"].lost))
+
+
+def _causes(one: Played) -> list[str]:
+    return sorted({run.lost for run in one.runs.values() if run.lost})
 
 
 def _spread(times_s: Sequence[float | None]) -> dict[str, float] | None:

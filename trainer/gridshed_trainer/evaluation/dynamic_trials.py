@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from importlib.util import find_spec
 from typing import NamedTuple
 
+from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.dynamics.script import Switching
 from gridshed_trainer.evaluation.ambient import read_ambient, synthetic_ambient
 from gridshed_trainer.evaluation.cases import Need, OutageCase, find_cases
@@ -35,9 +36,11 @@ def check_dynamics(study: Study) -> None:
     if not find_spec("andes"):
         cause = "these trials need ANDES; install gridshed with its [dynamics] extra, or remove the key"
         raise study.error(cause, "dynamics")
-    if wanted.dyr and not wanted.dyr.is_file():
-        raise study.error(f"there is no file {wanted.dyr}", "dynamics", "dyr")
     metering_of(wanted)
+    if wanted.dyr:
+        from gridshed_trainer.dynamics.plant import TimeDomainPlant
+
+        TimeDomainPlant(study, study.nominal, (), stream(study.settings.seed, "machines"), wanted.dyr)
 
 
 def metering_of(wanted: Dynamics) -> Metering:

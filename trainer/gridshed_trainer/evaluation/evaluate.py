@@ -15,33 +15,33 @@ from gridshed_trainer.data.summary import summarise
 from gridshed_trainer.evaluation.accuracy import accuracy
 from gridshed_trainer.evaluation.closed_loop import conditions, score_snapshots, try_snapshots
 from gridshed_trainer.evaluation.collapses import explain_collapses
+from gridshed_trainer.evaluation.dynamic_scores import dynamics_section
+from gridshed_trainer.evaluation.dynamic_trials import dynamic_trials
 from gridshed_trainer.evaluation.fleet import Fleet
 from gridshed_trainer.evaluation.gate import apply_gate, headline
 from gridshed_trainer.evaluation.quiet import buses_by_shed, quiet_hours
 from gridshed_trainer.evaluation.timed import through_time
-from gridshed_trainer.identify.analysis import identify
 from gridshed_trainer.models import (
-    REPORT_HTML,
-    REPORT_JSON,
     read_models,
     read_training,
-    remove_reports,
     with_card,
-    write_models,
 )
 from gridshed_trainer.parallel import Workers
-from gridshed_trainer.report.render import write_page
-from gridshed_trainer.stored import write_json
 from gridshed_trainer.study.settings import Gate
 from gridshed_trainer.study.study import Study
 
-# For each bus; `identify` lists them all.
-_LISTED_CONFUSIONS = 3
 _LEAST_QUIET_HOURS = 0.01
 
 
 def evaluate(study: Study, dataset: Dataset, out: Path, workers: Workers) -> dict[str, Any]:
-    """Writes report.json and report.html, and returns the content of the first."""
+    """The whole stage, under its released name; `pipeline` puts it together."""
+    from gridshed_trainer.pipeline import run_evaluation
+
+    return run_evaluation(study, dataset, out, workers)
+
+
+def measure(study: Study, dataset: Dataset, out: Path, workers: Workers) -> tuple[dict[str, Any], Fleet]:
+    """The report with the gate's verdict, and the agents that it is of. Nothing is written."""
     training, models = read_training(out), read_models(out)
     if training["dataset"] != dataset.folder.name:
         raise InputError("its models were trained on another dataset; run `train` first", out)
@@ -66,16 +66,12 @@ def evaluate(study: Study, dataset: Dataset, out: Path, workers: Workers) -> dic
         "training": training["buses"],
         "watching": list(fleet.watching),
         "dataset": summarise(dataset),
-        "identifiability": identify(study, fleet.buses, _LISTED_CONFUSIONS),
     }
+    if wanted := study.settings.dynamics:
+        played = dynamic_trials(fleet, wanted, training["test_share"], workers)
+        report["dynamics"] = dynamics_section(played, wanted.modes)
     figures = headline(report)
-    report = {"gate": apply_gate(study.settings.gate, figures), "headline": figures, **report}
-    # If this run is cut short, an earlier report must not stay with another verdict than the models'.
-    remove_reports(out)
-    write_models(out, _marked(fleet, models, report))
-    write_json(out / REPORT_JSON, report, indent=1)
-    write_page(out / REPORT_HTML, report, study.case)
-    return report
+    return {"gate": apply_gate(study.settings.gate, figures), "headline": figures, **report}, fleet
 
 
 def _measurable(study: Study) -> Study:
@@ -87,7 +83,8 @@ def _measurable(study: Study) -> Study:
     return replace(study, settings=replace(settings, evaluation=evaluation))
 
 
-def _marked(fleet: Fleet, models: dict[int, bytes], report: dict[str, Any]) -> dict[int, bytes]:
+def marked_models(fleet: Fleet, report: dict[str, Any]) -> dict[int, bytes]:
+    """With the verdict and the scores on their cards."""
     gate = report["gate"]
     release = Release.CLEARED if gate["cleared"] else Release.NOT_CLEARED
     shared = {key: value for key, value in report["headline"].items() if value is not None}
@@ -99,7 +96,7 @@ def _marked(fleet: Fleet, models: dict[int, bytes], report: dict[str, Any]) -> d
     for site, decider in fleet.all_agents:
         scores = shared | own.get(site.number, {})
         card = replace(decider.card, release=release, release_misses=tuple(gate["misses"]), scores=scores)
-        marked[site.number] = with_card(onnx.load_from_string(models[site.number]), card)
+        marked[site.number] = with_card(onnx.load_from_string(fleet.models[site.number]), card)
     return marked
 
 

@@ -67,10 +67,10 @@ class Fleet:
         self.buses = tuple(bus for bus in models if bus in acting)
         self.watching = tuple(bus for bus in models if bus not in acting)
         self.study, self.meters = study, Meters(study.grid, watching=bool(self.watching))
-        self._models, self._folder = models, folder
+        self.models, self._folder = models, folder
 
     def __reduce__(self) -> tuple[type["Fleet"], tuple[object, ...]]:
-        return type(self), (self.study, self._models, self._folder)
+        return type(self), (self.study, self.models, self._folder)
 
     @cached_property
     def agents(self) -> list[tuple[Site, Decider]]:
@@ -82,7 +82,7 @@ class Fleet:
         """With those that only watch."""
         sites = {site.number: site for site in self.meters.sites}
         agents = []
-        for bus, content in self._models.items():
+        for bus, content in self.models.items():
             path = model_path(self._folder, bus)
             decider = parse_model(content, path).decider
             if decider.card.bus != bus or bus not in sites or decider.names != sites[bus].signals:

@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from gridshed_trainer.evaluation.comparison import correction_headline
+from gridshed_trainer.evaluation.dynamic_scores import dynamics_headline
 from gridshed_trainer.evaluation.schedule import BRANCHES, GENERATORS, UNLISTED, UNSEEN
 from gridshed_trainer.evaluation.trials import AGENTS
 from gridshed_trainer.study.settings import Gate
@@ -24,7 +25,7 @@ def headline(report: dict[str, Any]) -> dict[str, float | None]:
     """The figures that a gate can name: through time, or from snapshots if the report has nothing else.
 
     The first six are of the branch outages that split nothing, or of the first group there is without them.
-    All are of prediction alone, but for those that begin with the name of a correction.
+    All are of prediction alone, but for those that begin with the name of a correction or `dynamics`.
     """
     groups, timed = report["closed_loop"]["groups"], report.get("through_time")
     groups = {name: group for name, group in groups.items() if name != UNLISTED}
@@ -62,7 +63,7 @@ def headline(report: dict[str, Any]) -> dict[str, float | None]:
         figures["no_action_shed_pct"] = _worst((no_action | kinds).values())
         for key in ("untrained_needless_shed", "disturbance_shed", "made_insecure"):
             figures[f"{key}_pct"] = timed[key]["pct"]
-    return figures | correction_headline(timed)
+    return figures | correction_headline(timed) | dynamics_headline(report.get("dynamics"))
 
 
 def _worst(figures: Iterable[float | None]) -> float | None:
@@ -93,7 +94,7 @@ def _verdict(gate: Gate, figures: dict[str, float | None], whose: str) -> dict[s
         if threshold is None:
             continue
         figure, _, side = key.rpartition("_")
-        value = figures[figure]
+        value = figures.get(figure)
         passed = value is not None and (value >= threshold if side == "min" else value <= threshold)
         checks.append({"key": key, "threshold": threshold, "value": value, "passed": passed})
         if not passed:

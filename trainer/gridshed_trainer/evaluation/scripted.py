@@ -9,6 +9,7 @@ import numpy as np
 
 from gridshed_agent.core.rounds import Mode
 from gridshed_agent.core.signals import Floats
+from gridshed_agent.errors import InputError
 from gridshed_agent.simulation import Simulation
 from gridshed_trainer.dynamics.script import Switching
 from gridshed_trainer.evaluation._lock_step import (
@@ -130,9 +131,12 @@ class _Trial:
         from gridshed_trainer.dynamics.plant import TimeDomainPlant  # ANDES is optional
 
         rng = sample_stream(event.study, f"machines of {event.name}", event.draw)
-        return TimeDomainPlant(
-            event.study, event.sample.pre, switchings, rng, self._conditions.dyr, self._rate
-        )
+        try:
+            return TimeDomainPlant(
+                event.study, event.sample.pre, switchings, rng, self._conditions.dyr, self._rate
+            )
+        except InputError as error:  # the data passed `check_dynamics`, so only this point is beyond them
+            raise CollapseError(error.cause) from None
 
     def run(self, mode: Mode | None, least_s: float = 0.0) -> Run:
         """With no mode, there are no agents."""

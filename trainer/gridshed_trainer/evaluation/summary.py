@@ -95,7 +95,9 @@ def describe_dynamics(section: dict[str, Any]) -> list[str]:
     for key, (title, spec, unit) in IN_TIME_DOMAIN.items():
         cells = (_cell(scores[key], spec, unit) for scores in modes.values())
         lines.append(f"  {title.lower():<40}" + "".join(f"{cell:>22}" for cell in cells))
-    return lines
+    return lines + [
+        f"  trials with a run that ended because {cause}: {n}" for cause, n in section["lost"].items()
+    ]
 
 
 def _cell(value: dict[str, Any] | float | None, spec: str, unit: str) -> str:

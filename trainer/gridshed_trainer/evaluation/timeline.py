@@ -95,7 +95,8 @@ class Rig:
     ) -> Course:
         """The outage of `sample` at time 0, or a disturbance, which is followed only until load is shed."""
         sample, faults = replace(sample, from_before=self._from_before), faults or Faults()
-        agents, frames = self._agents, Frames(self._wiring, metering or PMUS, FRAMES_PER_S, rng, faults.dead)
+        dead = faults.dead | {site.number for site in self._wiring.sites}.difference(self._sites)
+        agents, frames = self._agents, Frames(self._wiring, metering or PMUS, FRAMES_PER_S, rng, dead)
         frames.show(sample.read(self._meters, sample.pre))
         before = self._arm(frames, whole=metering is not None)
         alarms = Alarms(agents)

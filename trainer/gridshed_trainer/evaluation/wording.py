@@ -32,8 +32,8 @@ IN_TIME_DOMAIN = {
     "needless_shed": ("Harmless outages with a shed", ".1f", "%"),
     "harmless_left_violated": ("Harmless outages that end past a limit", ".1f", "%"),
     "left_without_alarm": ("Overloads left with no alarm", ".1f", "%"),
-    "lost_after_action": ("Grids lost only after an action", "d", ""),
-    "lost_anyway": ("Grids lost anyway, and left out", "d", ""),
+    "lost_after_action": ("Grids lost only after an action", ".0f", ""),
+    "lost_anyway": ("Grids lost anyway, and left out", ".0f", ""),
     "first_setpoint_s": ("Median time to the first setpoint", ".1f", " s"),
     "relief_s": ("Median time to relief", ".1f", " s"),
 }

@@ -15,7 +15,7 @@ from gridshed_trainer.evaluation import wording
 from gridshed_trainer.evaluation.comparison import side_by_side
 from gridshed_trainer.grid.case import Case
 from gridshed_trainer.identify.summary import costliest, omissions, unnoticed, verdict
-from gridshed_trainer.report import charts, curves, figures, words
+from gridshed_trainer.report import charts, curves, figures, traces, words
 from gridshed_trainer.report.courses import course_plot
 from gridshed_trainer.report.network import network
 
@@ -38,10 +38,12 @@ def render(report: dict[str, Any], case: Case) -> str:
     templates.filters["figure"] = _figure
     templates.filters["log"] = math.log
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    templates.globals.update(frame=charts, words=words, wording=wording, plot_frame=curves)
+    templates.globals.update(
+        frame=charts, words=words, wording=wording, plot_frame=curves, trace_frame=traces
+    )
     style, script = ((files(_PACKAGE) / "page" / name).read_text("utf-8") for name in ("style.css", "map.js"))
     outages, identified = report["closed_loop"]["outages"], report.get("identifiability")
-    timed = report.get("through_time")
+    timed, dynamics = report.get("through_time"), report.get("dynamics")
     return templates.get_template("report.html").render(
         report=report,
         case=case,
@@ -52,6 +54,8 @@ def render(report: dict[str, Any], case: Case) -> str:
         timed=timed,
         compared=side_by_side(timed) if timed else {},
         courses=list(filter(None, map(course_plot, timed.get("worst_events", ()) if timed else ()))),
+        dynamics=dynamics,
+        traces=list(filter(None, map(traces.trial_plot, dynamics["worst_trials"] if dynamics else ()))),
         conditions=report.get("conditions"),
         remedies={
             entry["name"]: wording.remedy(entry) for entry in report["closed_loop"].get("collapses", ())

@@ -3,7 +3,8 @@
 from typing import Any
 
 from gridshed_trainer.evaluation.comparison import CORRECTING
-from gridshed_trainer.evaluation.wording import COMPARED
+from gridshed_trainer.evaluation.dynamic_scores import GATED
+from gridshed_trainer.evaluation.wording import COMPARED, IN_TIME_DOMAIN
 from gridshed_trainer.grid.case import Case
 
 # Title, format and unit.
@@ -12,6 +13,14 @@ OF_THE_CORRECTION = {
     for mode in CORRECTING
     for key, (title, *form) in COMPARED.items()
 }
+_IN_TIME_DOMAIN = {
+    f"dynamics_{mode}_{name}": (f"Time domain, “{mode}”: {title[0].lower()}{title[1:]}", spec, unit)
+    for mode in CORRECTING
+    for name, (key, *_) in GATED.items()
+    for title, spec, unit in [IN_TIME_DOMAIN[key]]
+}
+OF_THE_CORRECTION |= _IN_TIME_DOMAIN
+GATED_IN_TIME_DOMAIN = [f"{figure}_{side}" for figure in _IN_TIME_DOMAIN for side in ("min", "max")]
 HEADLINE = {
     **OF_THE_CORRECTION,
     "curable_relieved_pct": ("Curable overloads relieved", ".1f", "%"),
