@@ -5,6 +5,7 @@ import random
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
+from gridshed_agent.core.cadence import LONGEST_PERIOD_S
 from gridshed_agent.core.card import GRAPH_OUTPUTS
 from gridshed_agent.core.controller import Controller
 from gridshed_agent.core.decision import Decider
@@ -19,10 +20,10 @@ from gridshed_agent.core.timing import Timing
 from gridshed_agent.daemon.alarms import AlarmTimers, event_logic_alarms
 from gridshed_agent.daemon.status import OFFLINE, Alarm, state_of
 
-_MAX_AGE_S = 1.0  # as for a source with default settings
+_USUAL = Freshness(1.0, follows_period=True)  # as for a source with default settings
 # A deadline this close to a frame falls on it, so that the rounding of the caller's clock decides nothing.
 _SAME_TIME_S = 1e-5
-_DOUBTS = frozenset((Alarm.UNFAMILIAR, Alarm.UNSETTLED))
+_DOUBTS = frozenset((Alarm.UNFAMILIAR, Alarm.UNSETTLED, Alarm.MISSED_STEP))
 _MARKED = _DOUBTS | {Alarm.OUTSIDE_RANGE, Alarm.OVERLOAD, Alarm.VOLTAGE, Alarm.PEER_EXCESSIVE}
 
 
@@ -131,10 +132,10 @@ class _Agent:
     def __init__(self, controller: Controller, now_s: float) -> None:
         self.controller = controller
         self._names = controller.decider.names
-        self._readings = Readings(dict.fromkeys(self._names, Freshness(_MAX_AGE_S)))
+        self._readings = Readings(dict.fromkeys(self._names, _USUAL))
         self._readings.watch_for_freezing(controller.decider.card.signals, controller.timing.frozen_s)
         self._timers = AlarmTimers(now_s, wall_clock=False)
-        self._now_s = self._all_read_s = now_s
+        self._now_s = now_s
         self._at_rest = False  # armed, and with no alarm but those that `_marks` shows
         self._in_doubt = False
         self._marked: tuple[object, ...] = ()
@@ -147,13 +148,13 @@ class _Agent:
             controller.step(due_s, readings.snapshot(due_s), readings.taken_s(due_s))
         now_s = self._now_s = max(self._now_s, ts, due_s if due_s <= ts + _SAME_TIME_S else ts)
         at_rest = self._at_rest and now_s < controller.restoration.due_s
-        if values is not None and self._is_late(now_s, values):
-            self._timers.saw_slow_signal(now_s)
-            at_rest = False
         if (snapshot := self._read(now_s, values)) is None:
             controller.step(now_s, readings.snapshot(now_s), readings.taken_s(now_s))
         else:
             controller.step(now_s, snapshot)
+        if max(readings.take_longest_pause_s(), controller.slowest_period_s) > LONGEST_PERIOD_S:
+            self._timers.saw_slow_signal(now_s)
+            at_rest = False
         if at_rest and controller.quiet and not controller.rounds and self._marked == self._marks(now_s):
             self._timers.saw_watching(now_s)
             return None
@@ -165,13 +166,6 @@ class _Agent:
         doubts = self._in_doubt and controller.doubts(now_s)
         refused = bool(controller.correction.exchange.refused)
         return controller.trained_range.outside, watch.overload, watch.voltage, refused, doubts
-
-    def _is_late(self, now_s: float, values: Mapping[str, float] | Floats) -> bool:
-        window_s = self.controller.timing.window_s + _SAME_TIME_S
-        if now_s - self._all_read_s <= window_s:
-            return False
-        names = values if isinstance(values, Mapping) else self._names
-        return self._readings.longest_pause_s(now_s, names) > window_s
 
     def _read(self, now_s: float, values: Mapping[str, float] | Floats | None) -> Floats | None:
         """Returns the snapshot if every signal was read just now, which spares working out their ages."""
@@ -188,7 +182,6 @@ class _Agent:
         else:
             bus = self.controller.decider.card.bus
             raise ValueError(f"bus {bus} has {len(self._names)} signals, and its snapshot is {values.shape}")
-        self._all_read_s = now_s
         return self._readings.update_all(now_s, row)
 
     def _output(self, now_s: float) -> Output:

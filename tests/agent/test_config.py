@@ -56,7 +56,7 @@ def test_an_open_source_supplies_what_no_other_lists(tmp_path):
         ([modbus()], "none supplies qd_mvar, vm_pu"),
         ([modbus(), modbus()], "already supplied by modbus_tcp_1"),
         ([modbus("name: a,"), "{type: mqtt, topic: t, name: a}"], "already called a"),
-        ([modbus("poll_s: 0.8,")], r"sources\[0\].poll_s: must be at most 0.5"),
+        ([modbus("poll_s: 2.1,")], r"sources\[0\].poll_s: must be at most 2"),
         ([modbus("max_age_s: 0.01,")], "shorter than the max_age_s"),
         ([modbus("word_order: middle,")], "word_order"),
         ([modbus("function: 6,")], "function"),

@@ -148,7 +148,7 @@ def test_a_damaged_state_file_claims_no_setpoint_until_a_reset(tmp_path, start, 
 
 def test_a_feed_too_slow_for_the_window_is_an_alarm(running, start, subscriber):
     start()
-    running(Feed(subscriber, MEASUREMENTS, QUIET, rate_hz=1.5))
+    running(Feed(subscriber, MEASUREMENTS, QUIET, rate_hz=0.4))
     assert subscriber.wait(STATUS, lambda body: "slow_signal" in body["alarms"])["online"]
 
 

@@ -141,14 +141,22 @@ def test_doubt_in_the_window_adds_nothing_drops_nothing_and_alarms(change, reaso
     assert not rig.controller.doubts(rig.now_s + DOUBT_ALARM_S)
 
 
-def test_a_step_during_a_dropout_is_not_decided():
+def test_a_step_during_a_dropout_is_not_decided_and_alarms():
     rig = latched().play(2, {})
     assert (rig.controller.phase, rig.controller.doubts(rig.now_s)) == (
         Phase.WAITING,
         {Reason.MISSING_SIGNAL},
     )
     rig.play(3, stepped(p=60))
-    assert (rig.shed_mw, rig.controller.phase, rig.controller.doubts(rig.now_s)) == (10, Phase.ARMED, set())
+    assert (rig.shed_mw, rig.controller.phase) == (10, Phase.ARMED)
+    assert rig.controller.doubts(rig.now_s) == {"missed_step"}
+    rig.controller.reset(rig.now_s)
+    assert not rig.controller.doubts(rig.now_s)
+
+
+def test_a_dropout_without_a_step_leaves_no_alarm():
+    rig = latched().play(2, {}).play(3, stepped(p=21))
+    assert (rig.controller.phase, rig.controller.doubts(rig.now_s)) == (Phase.ARMED, set())
 
 
 def test_a_step_across_a_gap_in_time_is_not_decided():
@@ -183,7 +191,7 @@ def play_two_sources(slow_every, slow_value, on_change=False):
     """Branch P comes at every `slow_every`-th frame. All else comes at each, and the voltage steps at 3 s."""
     rig = Rig()
     readings = Readings(dict.fromkeys(QUIET, Freshness(1)) | {P: Freshness(10, on_change)})
-    for frame in range(150):
+    for frame in range(220):
         readings.update(rig.now_s, {n: v for n, v in stepped(vm_pu=-0.02 * (frame >= 90)).items() if n != P})
         if frame % slow_every == 1:
             readings.update(rig.now_s, {P: slow_value(frame)})
@@ -196,12 +204,14 @@ def test_a_slow_source_puts_no_old_value_into_post(slow_every):
     assert play_two_sources(slow_every, lambda frame: 70 if frame >= 90 else 50).shed_mw == 10
 
 
-def test_a_source_that_misses_the_window_is_missing_unless_it_reports_on_change():
+def test_a_source_that_misses_the_window_is_waited_for_unless_it_reports_on_change():
     def value(frame):
         return 70 if frame >= 90 else 50
 
-    assert play_two_sources(45, value).reasons == [Reason.MISSING_SIGNAL]
-    assert play_two_sources(45, value, on_change=True).shed_mw == 10
+    late, at_once = play_two_sources(45, value), play_two_sources(45, value, on_change=True)
+    assert (late.shed_mw, late.ended_s) == (10, [pytest.approx(6.9, abs=0.04)])
+    assert (at_once.shed_mw, at_once.ended_s) == (10, [pytest.approx(3.9, abs=0.04)])
+    assert play_two_sources(220, value).reasons == [Reason.MISSING_SIGNAL]
 
 
 def test_a_slow_source_does_not_confirm_its_own_outlier():

@@ -109,10 +109,6 @@ def test_constant_readings_stay_armed_with_no_alarm():
         (lambda t, values: values | {P: math.nan}, "missing_signal"),
         (lambda t, values: values | {"vm_pu": 0.0}, "implausible_signal"),
         (lambda t, values: values | {P: 50.01}, "frozen_signal"),
-        (
-            lambda t, values: {n: v for n, v in values.items() if n != P or round(10 * t) % 7 == 0},
-            "slow_signal",
-        ),
     ],
 )
 def test_an_alarm_for_bad_data_comes_and_goes(fault, alarm):

@@ -95,12 +95,9 @@ def test_a_source_that_falls_silent_late_in_the_swing_is_doubt():
     assert rig.reasons == [Reason.MISSING_SIGNAL]
 
 
-def test_the_crest_of_a_slow_swing_does_not_arm_the_agent():
-    rig = armed()
-    for frame in range(900):
-        rig.play(FRAME_S, stepped(p=40 + 15 * wave(0.2, frame * FRAME_S, damping=0.05)))
-        assert frame < 3 or rig.controller.phase is not Phase.ARMED
-    assert rig.play(4, stepped(p=40)).controller.phase is Phase.ARMED
+def test_the_crest_of_a_slow_swing_does_not_become_the_state_before():
+    rig = play(armed(noise=1), 30, lambda t: 40 + 15 * wave(0.2, t, damping=0.05))
+    assert (rig.reasons, rig.controller.phase) == ([Reason.ACT], Phase.ARMED)
 
 
 @pytest.mark.parametrize(("slow", "every"), [(P, 7), (Q, 7), ("pd_mw", 14)])

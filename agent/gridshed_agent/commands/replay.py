@@ -28,7 +28,7 @@ from gridshed_agent.files.settings import load_settings
 from gridshed_agent.files.tables import Table, read_table
 from gridshed_agent.model import Model, load_model
 
-_MAX_AGE_S = 1.0
+_USUAL = Freshness(1.0, follows_period=True)  # as for a source with default settings
 # An outage takes the state out of the trained range as a matter of course, and that needs no note.
 _AFTER_EVENT_S = 10.0
 _SAME_MW = 0.01
@@ -110,7 +110,7 @@ def _steps(
     names = controller.decider.names
     # The agent's own recordings say when each value was read, and already show old or frozen ones as NaN.
     own = {name for name in names if name + TAKEN_SUFFIX in table}
-    readings = Readings({name: Freshness(math.inf if name in own else _MAX_AGE_S) for name in names})
+    readings = Readings({name: Freshness(math.inf) if name in own else _USUAL for name in names})
     watched = (signal for signal in controller.decider.card.signals if signal.name not in own)
     readings.watch_for_freezing(watched, controller.timing.frozen_s)
 

@@ -20,6 +20,7 @@ from gridshed_agent.files.settings import Range, SettingError
 Pause = Annotated[float, Range(min=0, max=60)]
 
 _TIMEOUT_S = 0.5
+_LONGEST_POLL_S = 2.0
 # While one device of a line is waited for, no other is read: this leaves them half of the default window.
 _SHARED_TIMEOUT_S = 0.25
 
@@ -55,7 +56,7 @@ class ModbusSettings(SourceSettings):
             if len(register.span) > self.layout.max_registers:
                 cause = f"needs {len(register.span)} registers in one read, which is over max_registers"
                 raise SettingError(f"signals.{name}", cause)
-            if self.freshness(name).max_age_s <= self.poll_s:
+            if self.freshness(name).allowed_s(self.poll_s) <= self.poll_s:
                 raise SettingError("poll_s", f"must be shorter than the max_age_s of {name}")
 
     def _check_roles(self) -> None:
@@ -128,9 +129,8 @@ class ModbusSettings(SourceSettings):
         """Equal for sources that take turns on one connection; None for one with its own."""
 
     def check_fit(self, timing: Timing, earlier: Sequence[SourceSettings]) -> None:
-        if self.poll_s > (longest := min(timing.window_s, timing.pre_gap_s)):
-            cause = f"must be at most {longest:g}, the shorter of timing.window_s and timing.pre_gap_s"
-            raise SettingError("poll_s", cause)
+        if self.poll_s > _LONGEST_POLL_S:
+            raise SettingError("poll_s", f"must be at most {_LONGEST_POLL_S:g}, or no event can be decided")
 
 
 @dataclass(frozen=True, kw_only=True)

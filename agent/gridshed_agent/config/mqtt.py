@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from gridshed_agent.config.network import Broker, Seconds
@@ -65,7 +65,7 @@ class MqttSettings(SourceSettings):
 
     def freshness(self, signal: str) -> Freshness:
         on_change = self.signals.get(signal, MqttSignal()).on_change
-        return Freshness(super().freshness(signal).max_age_s, on_change)
+        return replace(super().freshness(signal), on_change=on_change)
 
 
 def path_steps(path: JsonPath) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ Ratio = Positive | tuple[Positive, Positive]  # or [primary, secondary]
 Sign = Literal[1, -1]
 # Where an instrument takes its voltage: on the line's side of the breaker, it is dead after a trip.
 VtSide = Literal["bus", "line"]
+_USUAL_AGE_S = 1.0  # it grows with the period of a slow signal, which an age of the user's own does not
 VT_SIDE_NEEDED = "say where the voltage is taken: bus, or line if it is dead while the breaker is open"
 
 
@@ -38,7 +39,7 @@ class SignalSettings:
 @dataclass(frozen=True, kw_only=True)
 class SourceSettings(ABC):
     name: str | None = None  # in logs and metrics; by default the type and the place in the list
-    max_age_s: Seconds = 1.0
+    max_age_s: Seconds = _USUAL_AGE_S
     sign: Sign = 1  # of powers
     ct_ratio: Ratio = 1.0
     pt_ratio: Ratio = 1.0
@@ -68,7 +69,8 @@ class SourceSettings(ABC):
         """The signals that the source supplies. If empty: any that no other source lists."""
 
     def freshness(self, signal: str) -> Freshness:
-        return Freshness(self.listed.get(signal, SignalSettings()).max_age_s or self.max_age_s)
+        max_age_s = self.listed.get(signal, SignalSettings()).max_age_s or self.max_age_s
+        return Freshness(max_age_s, follows_period=max_age_s == _USUAL_AGE_S)
 
     def factor(self, name: str, signal: SignalSettings) -> float:
         """From the device's number to the signal."""

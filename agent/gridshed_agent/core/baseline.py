@@ -6,6 +6,7 @@ from collections import deque
 import numpy as np
 
 from gridshed_agent.core.decision import Decider
+from gridshed_agent.core.movement import Triggers, triggers_of
 from gridshed_agent.core.signals import Floats
 from gridshed_agent.core.timing import Timing
 
@@ -24,6 +25,7 @@ class Baseline:
 
     def __init__(self, decider: Decider, timing: Timing) -> None:
         self._decider, self._timing = decider, timing
+        self.triggers = triggers_of(decider)
         self._all_inside = np.ones(len(decider.names), dtype=np.bool_).tobytes()
         self._young: deque[tuple[float, Floats]] = deque()  # when a block closed, and its mean
         self._old: deque[Floats] = deque(maxlen=_BLOCKS_IN_PRE)
@@ -38,6 +40,10 @@ class Baseline:
     def use(self, decider: Decider) -> None:
         """Another model of the same signals. What has been learnt stays."""
         self._decider = decider
+        self.set_triggers(triggers_of(decider))
+
+    def set_triggers(self, triggers: Triggers) -> None:
+        self.triggers = triggers
         self._centre(self.pre)
 
     def restart(self, now_s: float, snapshot: Floats) -> None:
@@ -50,7 +56,8 @@ class Baseline:
     def absorb(self, now_s: float, snapshot: Floats) -> bool:
         """Take in a snapshot if it is quiet: complete, plausible and within the trigger of `pre`."""
         # Comparing bytes is several times faster than ndarray.all().
-        if ((snapshot >= self._low) & (snapshot <= self._high)).tobytes() != self._all_inside:
+        inside = ((snapshot >= self._low) & (snapshot <= self._high)).tobytes() == self._all_inside
+        if not (inside or (self.triggers.has_pattern and self._follows_pattern(snapshot))):
             return False
         self._outside_since = None
         self._sum += snapshot
@@ -64,7 +71,7 @@ class Baseline:
 
         Going by when readings were taken, a slow source's one outlier does not confirm itself.
         """
-        outside = (snapshot < self._low) | (snapshot > self._high)
+        outside = self.triggers.excess(snapshot - self.pre) > 1
         earlier = np.inf if self._outside_since is None else self._outside_since
         since = self._outside_since = np.where(outside, np.minimum(earlier, now_s), np.inf)
         confirmed = (now_s if taken_s is None else taken_s) >= since + self._timing.confirm_s
@@ -80,14 +87,19 @@ class Baseline:
             total, count = total + self._young[-1][1], count + 1
         if not count:
             return False
-        recent, trigger = total / count, self._decider.trigger
-        came = (recent - self.pre) * np.sign(snapshot - self.pre)
-        crept = (came > _RAMP_BEFORE * trigger) & (np.abs(snapshot - recent) < _RAMP_SINCE * trigger)
-        if not crept[(snapshot < self._low) | (snapshot > self._high)].all():
+        recent, trigger = total / count, self.triggers.own
+        was, now = self.triggers.remainder(np.array((recent, snapshot)) - self.pre)
+        crept = (was * np.sign(now) > _RAMP_BEFORE * trigger) & (np.abs(now - was) < _RAMP_SINCE * trigger)
+        if not crept[np.abs(now) > trigger].all():
             return False
         self.restart(now_s, snapshot)
         self._old.append(self.pre)
         return True
+
+    def _follows_pattern(self, snapshot: Floats) -> bool:
+        if self._decider.plausible(snapshot).tobytes() != self._all_inside:
+            return False
+        return (self.triggers.excess(snapshot - self.pre) <= 1).tobytes() == self._all_inside
 
     def _open_block(self, now_s: float) -> None:
         self._sum = np.zeros(len(self._decider.names))
@@ -106,5 +118,5 @@ class Baseline:
 
     def _centre(self, pre: Floats) -> None:
         self.pre = pre
-        self._low = np.maximum(pre - self._decider.trigger, self._decider.low)
-        self._high = np.minimum(pre + self._decider.trigger, self._decider.high)
+        self._low = np.maximum(pre - self.triggers.own, self._decider.low)
+        self._high = np.minimum(pre + self.triggers.own, self._decider.high)

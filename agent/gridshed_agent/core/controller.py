@@ -2,7 +2,7 @@
 
 Each part owns its state and its timers, and `Controller.step` calls them in order:
 
-    Detector    the level of each signal, and the step away from it
+    Detector    the level, period and movement of each signal, and the step away from that level
     Predictor   the network's decision on that step
     LimitWatch  this bus's ratings and voltage band
     Corrector   feedback on the limits that stay violated
@@ -15,11 +15,12 @@ from dataclasses import dataclass, replace
 
 from gridshed_agent.core.correction import AFTER_EVENT_S, Corrector
 from gridshed_agent.core.decision import Decider, Reason
-from gridshed_agent.core.detection import Detector
+from gridshed_agent.core.detection import Detector, SiteSignals
 from gridshed_agent.core.feeders import SiteLimits
 from gridshed_agent.core.holding import Holding
 from gridshed_agent.core.latch import Setpoint
 from gridshed_agent.core.limits import LimitWatch
+from gridshed_agent.core.missed import MISSED_STEP
 from gridshed_agent.core.outage import Outage
 from gridshed_agent.core.phases import IN_EVENT, Cause, Phase
 from gridshed_agent.core.prediction import DOUBT_ALARM_S, UNSETTLED, Event, Predictor
@@ -58,7 +59,9 @@ class Controller:
         limits: SiteLimits | None = None,
         plan: RestorePlan | None = None,
         correction: CorrectionPlan | None = None,
+        known: SiteSignals | None = None,
     ) -> None:
+        """`known` is for the replay of a record, which is too short to learn the site from."""
         memory = memory or Memory()
         self.decider, self.timing, self.limits = decider, timing or Timing(), limits or SiteLimits()
         self.restoration = Restoration(
@@ -71,7 +74,7 @@ class Controller:
         )
         self.quiet = False  # the last snapshot found the agent armed, and showed no step
         self.rounds: deque[Round] = deque(maxlen=_KEPT_ROUNDS)  # until they are taken
-        self._detector = Detector(decider, self.timing, memory.blocked)
+        self._detector = Detector(decider, self.timing, memory.blocked, known)
         self._predictor = Predictor(memory.events)
         self._holding = Holding(memory.setpoint, memory.outage, self.restoration)
 
@@ -82,7 +85,7 @@ class Controller:
         `taken_s` says when each value was read; without it, all were read at `now_s`.
         """
         detector, watch = self._detector, self.watch
-        quiet = detector.absorb(now_s, snapshot)
+        quiet = detector.absorb(now_s, snapshot, taken_s)
         if quiet and self._holding.outage and now_s >= self._holding.relief.due_s:
             violated = self.correction.violated(now_s)
             self._holding.measure_relief(now_s, self.decider, detector.baseline.pre, violated)
@@ -109,8 +112,21 @@ class Controller:
 
     @property
     def steady_since_s(self) -> float:
-        """When the learning of the state before last began."""
+        """When the learning of the last state of rest began."""
         return self._detector.steady_since_s
+
+    @property
+    def since_rest(self) -> tuple[float, SiteSignals]:
+        """The onset of the first event since the signals last rested, and what was known of the site then."""
+        return self._detector.first_onset_s, self._detector.known
+
+    @property
+    def learnt(self) -> SiteSignals:
+        return self._detector.learnt
+
+    @property
+    def slowest_period_s(self) -> float:
+        return self._detector.cadence.slowest_s
 
     @property
     def block_opened_s(self) -> float:
@@ -137,7 +153,8 @@ class Controller:
 
     def doubts(self, now_s: float) -> set[str]:
         """The reasons for alarm: bad data just now, or a recent event that could not be decided."""
-        raised = (*self._detector.bad_data_until.items(), *self._predictor.doubt_until.items())
+        missed = MISSED_STEP, self._detector.missed.found_s + DOUBT_ALARM_S
+        raised = (*self._detector.bad_data_until.items(), *self._predictor.doubt_until.items(), missed)
         return {reason for reason, until_s in raised if now_s < until_s}
 
     def hear(self, now_s: float, report: Report) -> None:
@@ -166,6 +183,7 @@ class Controller:
     def reset(self, now_s: float) -> None:
         """Release the setpoint, abandon an event in progress, and clear the alarm of a past one."""
         self._predictor.doubt_until.clear()
+        self._detector.missed.clear()
         self.correction.reset(now_s)
         releases = self.setpoint.latched or self.phase in IN_EVENT
         self._holding.reset()

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from gridshed_agent.core.decision import Decider, Decision, Reason
-from gridshed_agent.core.detection import Step
 from gridshed_agent.core.feeders import SiteLimits
 from gridshed_agent.core.latch import Setpoint, add_decision
+from gridshed_agent.core.measuring import Step
 from gridshed_agent.core.signals import Floats
 
 # An event that could not be decided stays an alarm for this long, unless it is reset.
@@ -22,8 +22,8 @@ class Event:
     decision: Decision
     held: Setpoint  # in force before this event
     setpoint: Setpoint  # in force after this event
-    swinging: bool = False  # the window was not flat
-    unsettled: bool = False  # and no fit explained it, so the reason is `unfamiliar`
+    swinging: bool = False  # the window stayed open, for a swing or for a slow meter
+    unsettled: bool = False  # and its readings gave no level, so the reason is `unfamiliar`
 
 
 class Predictor:
@@ -38,8 +38,8 @@ class Predictor:
 
     def decide(self, step: Step, decider: Decider, held: Setpoint, limits: SiteLimits) -> Event:
         event_id, snapshots, raised = self.next_id(), (step.pre, step.post), held
-        if step.unsettled:
-            decision = Decision(0.0, 0.0, 0.0, 0.0, Reason.UNFAMILIAR)
+        if step.unsettled or step.ambient:
+            decision = Decision(0.0, 0.0, 0.0, 0.0, Reason.NO_EVENT if step.ambient else Reason.UNFAMILIAR)
         else:
             decision = decider.decide(*snapshots)
         if decision.reason is Reason.ACT:

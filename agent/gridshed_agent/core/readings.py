@@ -1,19 +1,29 @@
 """The latest reading of each signal, from any source, and the snapshot that they make."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from gridshed_agent.core.cadence import LONGEST_PERIOD_S
 from gridshed_agent.core.card import Signal
 from gridshed_agent.core.frozen import FreezeWatch
 from gridshed_agent.core.signals import Floats
+
+_PERIODS_IN_AGE = 2.5
 
 
 @dataclass(frozen=True)
 class Freshness:
     max_age_s: float
     on_change: bool = False  # the source is silent while the value holds
+    # A signal that comes more slowly may get older, in proportion.
+    follows_period: bool = field(default=False, compare=False)
+
+    def allowed_s(self, pause_s: float) -> float:
+        """The maximum age of a signal that usually pauses for this long."""
+        return max(self.max_age_s, _PERIODS_IN_AGE * min(pause_s, LONGEST_PERIOD_S) * self.follows_period)
 
 
 class Readings:
@@ -21,10 +31,14 @@ class Readings:
 
     def __init__(self, signals: Mapping[str, Freshness]) -> None:
         self._index = {name: index for index, name in enumerate(signals)}
-        self._max_age_s = np.array([signal.max_age_s for signal in signals.values()])
+        self._max_age_s = np.array([signal.max_age_s for signal in signals.values()], float)
         self._on_change = np.array([signal.on_change for signal in signals.values()])
         self._values = np.full(len(signals), np.nan)
         self._taken_s = np.full(len(signals), -np.inf)
+        self._freshness = list(signals.values())
+        self._short_s = min((1.0, *(one.max_age_s for one in self._freshness))) / _PERIODS_IN_AGE
+        self._long_pauses_s: dict[int, float] = {}  # the last pause, where it was not short
+        self._longest_s = 0.0
         self._watches: dict[str, FreezeWatch] = {}
         self.frozen: set[str] = set()
 
@@ -37,7 +51,9 @@ class Readings:
         """NaN says that the device has no value. Unknown names and older readings are ignored."""
         for name, value in values.items():
             index = self._index.get(name)
-            if index is not None and taken_s >= self._taken_s[index]:
+            if index is not None and (pause_s := taken_s - self._taken_s.item(index)) >= 0:
+                if pause_s > self._short_s or (pause_s and index in self._long_pauses_s):
+                    self._follow_period(index, pause_s)
                 if (watch := self._watches.get(name)) and watch.is_frozen(taken_s, value):
                     self.frozen.add(name)
                     value = np.nan
@@ -48,6 +64,9 @@ class Readings:
     def update_all(self, taken_s: float, values: Sequence[float]) -> Floats:
         """`update` with a new reading of every signal, in order. The snapshot returned is not a copy."""
         self._values[:] = values
+        if self._long_pauses_s or taken_s - self._taken_s.item(0) > self._short_s:
+            for index, pause_s in enumerate((taken_s - self._taken_s).tolist()):
+                self._follow_period(index, pause_s)
         self._taken_s.fill(taken_s)
         self.frozen.clear()
         for name, watch in self._watches.items():
@@ -55,6 +74,20 @@ class Readings:
                 self.frozen.add(name)
                 self._values[index] = np.nan
         return self._values
+
+    def _follow_period(self, index: int, pause_s: float) -> None:
+        """One long pause is a dropout. It takes two in a row to show a period."""
+        usual_s = min(pause_s, self._long_pauses_s.pop(index, 0.0))
+        self._max_age_s[index] = self._freshness[index].allowed_s(usual_s if usual_s < math.inf else 0.0)
+        if pause_s > self._short_s:
+            self._long_pauses_s[index] = pause_s
+            if pause_s < math.inf and not self._on_change[index]:
+                self._longest_s = max(self._longest_s, pause_s)
+
+    def take_longest_pause_s(self) -> float:
+        """Since the last call, among those that `longest_pause_s` counts; 0 if all were short."""
+        longest_s, self._longest_s = self._longest_s, 0.0
+        return longest_s
 
     def longest_pause_s(self, taken_s: float, names: Iterable[str]) -> float:
         """Before `update`: how long these signals went unread, leaving out first and on-change readings."""

@@ -52,7 +52,7 @@ def is_flat(traces: Sequence[Trace], noise: Floats) -> bool:
     noisier = min(max(1.2 * seen[len(seen) // 2], 1.0), _MOST_NOISE) if seen else 1.0
     if any(_spread(steps) > _SIGMAS_IN_TRIGGER * noisier for steps in scaled):
         return False
-    trends = np.array([_slope_and_bend(_without_spikes(s, _SIGMAS_IN_TRIGGER)) for s in scaled]) / noisier
+    trends = np.array([_slope_and_bend(without_spikes(s, _SIGMAS_IN_TRIGGER)) for s in scaled]) / noisier
     # A swing moves each signal roughly as the step did. The cap is for an open line, which does not swing.
     weights = np.clip([steps.mean() for steps in scaled], -_WEIGHT_CAP, _WEIGHT_CAP)
     together = weights @ trends / max(float(np.linalg.norm(weights)), 1.0)
@@ -65,7 +65,7 @@ def settled_steps(traces: Sequence[Trace], noise: Floats, trigger: Floats, acted
     Steps after `acted_s` are left out. They are put down to agents that saw no swing, and have acted.
     """
     traces = [
-        _thinned(t.times_s, _without_spikes(t.steps, limit)) for t, limit in zip(traces, trigger, strict=True)
+        _thinned(t.times_s, without_spikes(t.steps, limit)) for t, limit in zip(traces, trigger, strict=True)
     ]
     moving = np.array(
         [
@@ -107,7 +107,7 @@ def _slope_and_bend(values: Floats) -> tuple[float, float]:
     return slope, bend
 
 
-def _without_spikes(steps: Floats, trigger: float) -> Floats:
+def without_spikes(steps: Floats, trigger: float) -> Floats:
     if len(steps) <= 2 * _PARTS:
         return steps
     middle = _median_of_three(steps)

@@ -72,7 +72,7 @@ class History:
         self.rows.append(Row(self._count, *seen, inputs, start))
         self._weight += _weight(self.rows[-1])
         if correction.mode == "off":
-            self.at_rest = phase not in IN_EVENT
+            self.at_rest = controller.quiet or phase in (Phase.WAITING, Phase.ARMING, Phase.BLOCKED)
         else:
             steady = controller.quiet or phase is Phase.BLOCKED
             self.at_rest = idle and steady and now_s - self._event_s > AFTER_EVENT_S
@@ -86,6 +86,7 @@ class History:
             self._weight -= _weight(self.rows.popleft())
 
     def of_event(self, onset_s: float, steady_since_s: float) -> list[Row]:
+        """`onset_s` is that of the first event since the signals last rested."""
         return _from_start([r for r in self.rows if r.now_s >= max(steady_since_s, onset_s - self._span_s)])
 
     def of_correction(self) -> list[Row]:

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from gridshed_agent.config.site import ModelFile, Site
+from gridshed_agent.core.cadence import LONGEST_PERIOD_S
 from gridshed_agent.core.card import ModelCard
 from gridshed_agent.core.controller import Controller, Event, Memory
 from gridshed_agent.core.phases import IN_EVENT, Phase
@@ -31,8 +32,9 @@ _log = logging.getLogger(__name__)
 
 _Item = Frame | Command | ModelFile | None
 
-# With data or without, the loop looks at its alarms and at the age of its readings this often.
-_REVIEW_S = 0.1
+# With data or without, the loop looks at its alarms and at the age of its readings this often, and less
+# often while the frames show nothing.
+_REVIEW_S, _QUIET_REVIEW_S = 0.1, 0.5
 # It wakes this long before the guard ends, so that the setpoint is ready when it is due.
 _LEAD_S = 0.002
 _MAX_WAITING = 4096
@@ -45,7 +47,7 @@ class Agent:
         self.dropped = 0
         self._inbox: queue.SimpleQueue[tuple[float, _Item]] = queue.SimpleQueue()
         self._stopping = False
-        self._now_s = self._review_s = time.monotonic()
+        self._now_s = self._reviewed_s = time.monotonic()
         self._timers = AlarmTimers(self._now_s)
         self._store = Store(config.state_dir, bus, config.mode)
         # With the state lost, adding to an unknown shed could pass the bounds: nothing is decided.
@@ -128,7 +130,8 @@ class Agent:
             self._last_event = Outcome(event.id, onset_ts, event.decision.reason)
         # Most frames change nothing, and then cost no more than the step above.
         changed = controller.phase is not self.status.phase or not isinstance(item, Frame)
-        if event or rounds or changed or now_s >= min(self._review_s, self.publisher.deadline_s):
+        review_s = self._reviewed_s + (_QUIET_REVIEW_S if controller.quiet else _REVIEW_S)
+        if event or rounds or changed or now_s >= min(review_s, self.publisher.deadline_s):
             self._review(event, min(due_s, now_s))
         for done in rounds:
             self._metrics.count_round(done.why)
@@ -140,7 +143,7 @@ class Agent:
         self._notifier.feed_watchdog(time.monotonic())
 
     def _review(self, event: Event | None, due_s: float) -> None:
-        self._review_s = self._now_s + _REVIEW_S
+        self._reviewed_s = self._now_s
         # Stored before it is sent: a restart must never take back what was published.
         self._save()
         before, self.status = self.status, self._status(self._alarms())
@@ -172,10 +175,10 @@ class Agent:
             self._inputs.append(report)
 
     def _read(self, frame: Frame) -> None:
-        # A signal that can miss the window would leave an event undecided: say so beforehand.
-        if self.readings.longest_pause_s(frame.taken_s, frame.values) > self.site.config.timing.window_s:
-            self._timers.saw_slow_signal(self._now_s)
         self.readings.update(frame.taken_s, frame.values)
+        # A signal that is too slow would leave an event undecided: say so beforehand.
+        if max(self.readings.take_longest_pause_s(), self._controller.slowest_period_s) > LONGEST_PERIOD_S:
+            self._timers.saw_slow_signal(self._now_s)
 
     def _obey(self, command: Command) -> None:
         _log.info("command: %s", command)
@@ -281,5 +284,12 @@ def _log_event(event: Event) -> None:
     _log.log(
         logging.WARNING if reason.is_doubt else logging.INFO,
         "event %d: %s%s; shed %.3f MW, reserve %.3f MW, alpha %.2f $/MWh",
-        *(event.id, reason, " after a swing" * event.swinging, held.shed_mw, held.reserve_mw, held.alpha),
+        *(
+            event.id,
+            reason,
+            " after the long window" * event.swinging,
+            held.shed_mw,
+            held.reserve_mw,
+            held.alpha,
+        ),
     )

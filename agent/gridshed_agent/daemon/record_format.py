@@ -14,8 +14,10 @@ import numpy as np
 from gridshed_agent.config.site import Site
 from gridshed_agent.core.controller import Controller, Event, Memory
 from gridshed_agent.core.decision import Decider
+from gridshed_agent.core.detection import SiteSignals
 from gridshed_agent.core.feeders import SiteLimits
 from gridshed_agent.core.latch import Setpoint
+from gridshed_agent.core.movement import triggers_of
 from gridshed_agent.core.reports import Report
 from gridshed_agent.core.rounds import CorrectionPlan, Round
 from gridshed_agent.core.signals import Floats
@@ -28,6 +30,7 @@ from gridshed_agent.json_values import parse_object
 RECORD_FORMAT, RECORD_VERSION = "gridshed-event", 1
 TAKEN_SUFFIX = "_ts"
 INPUTS_SUFFIX = ".jsonl"
+_LEARNT = ("period_s", "trigger", "pattern")
 _MAX_BYTES = 16 * 2**20
 _HUGE = 1e300  # stands for infinity, which a table would read as missing rather than implausible
 
@@ -73,6 +76,13 @@ def start_record(site: Site, start: Start | None, held: Setpoint, epoch_s: float
         "look_due_ts": look_due_s + epoch_s if math.isfinite(look_due_s) else None,
     }
     return {"correction": asdict(site.config.correction_plan), "start": state, "rounds": []}
+
+
+def signals_record(site: Site, known: SiteSignals) -> dict[str, Any]:
+    """What the agent had learnt of the site, over more time than a record holds."""
+    parts = known.periods_s, known.triggers.own, known.triggers.pattern
+    names = site.model.card.signal_names
+    return {"learnt": {key: _by_name(names, part) for key, part in zip(_LEARNT, parts, strict=True)}}
 
 
 def round_record(done: Round, epoch_s: float) -> dict[str, Any]:
@@ -147,7 +157,13 @@ def controller_before(path: Path, decider: Decider) -> Controller | None:
             raise ValueError(f"it is of bus {bus} and the model of bus {decider.card.bus}")
         timing, plan = Timing(**parse_figures(record, "timing")), record.get("correction", {"mode": "off"})
         controller = Controller(
-            decider, timing, _memory(record), _limits(record), None, CorrectionPlan(**plan)
+            decider,
+            timing,
+            _memory(record),
+            _limits(record),
+            None,
+            CorrectionPlan(**plan),
+            _learnt(record, decider),
         )
         if "start" in record and controller.watch.limits:
             controller.watch.due_s = field_of(record["start"], "look_due_ts", float, type(None)) or -math.inf
@@ -208,6 +224,18 @@ def _memory(record: Any) -> Memory:
     start = field_of(record, "start", dict)
     held, events = parse_setpoint(start, "setpoint"), field_of(start, "events", int)
     return Memory(held, events, field_of(start, "blocked", bool), prices=parse_prices(start))
+
+
+def _learnt(record: Any, decider: Decider) -> SiteSignals | None:
+    if "learnt" not in record:
+        return None
+    parts = (field_of(field_of(record, "learnt", dict), key, dict) for key in _LEARNT)
+    periods_s, own, pattern = (np.array([float(part.get(x) or 0) for x in decider.names]) for part in parts)
+    if not np.isfinite((periods_s, own, pattern)).all():
+        raise ValueError("learnt holds a number that is not finite")
+    return SiteSignals(
+        np.maximum(periods_s, 0), triggers_of(decider, np.maximum(own, decider.trigger), pattern)
+    )
 
 
 def _line(*cells: str) -> bytes:

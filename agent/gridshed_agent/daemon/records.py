@@ -11,11 +11,18 @@ from typing import Any
 from gridshed_agent.config.site import Site
 from gridshed_agent.core.controller import Controller, Event
 from gridshed_agent.core.decision import Reason
+from gridshed_agent.core.detection import SiteSignals
 from gridshed_agent.core.rounds import Round
 from gridshed_agent.core.signals import Floats
 from gridshed_agent.daemon.history import History, Input, Row, weight
 from gridshed_agent.daemon.record_files import Job, RecordFiles
-from gridshed_agent.daemon.record_format import correction_record, event_record, round_record, start_record
+from gridshed_agent.daemon.record_format import (
+    correction_record,
+    event_record,
+    round_record,
+    signals_record,
+    start_record,
+)
 
 _MAX_WEIGHT = 40_000  # in rows. A correction that goes on for longer begins another record.
 
@@ -77,15 +84,17 @@ class Recorder:
             record = self._record_event(site, controller, decided)
             self._guarding = None if ended else (decided, record)
         if rounds:
-            self._record_rounds(site, rounds)
+            self._record_rounds(site, rounds, controller.learnt)
         elif self._history.at_rest:
             self._open = None
 
     def _record_event(self, site: Site, controller: Controller, event: Event) -> _Record:
         epoch_s = time.time() - time.monotonic()
-        rows = self._history.of_event(event.onset_s, controller.steady_since_s)
+        first_s, known = controller.since_rest
+        rows = self._history.of_event(first_s, controller.steady_since_s)
         stem = self._files.next_stem(event.decision.reason)
         record = _Record(stem, event_record(site, event, epoch_s), epoch_s, rows[0].number)
+        record.fields |= signals_record(site, known)
         idle = bool(rows[0].start and rows[0].start.idle)
         if self._open and (not idle or self._has_rounds_from(rows[0])) and self._rows_to_add(site):
             # Rounds depend on those before them, so only the earlier record can replay them.
@@ -94,13 +103,16 @@ class Recorder:
             record.fields |= start_record(site, rows[0].start, event.held, epoch_s)
             self._open = record
             self._history.forget_before(rows[0].now_s)
+        if first_s < event.onset_s and "start" not in record.fields:
+            # The rows hold an earlier event too, and a replay must begin before that one.
+            record.fields["start"] = start_record(site, rows[0].start, event.held, epoch_s)["start"]
         self._write(record, rows)
         return record
 
-    def _record_rounds(self, site: Site, rounds: Sequence[Round]) -> None:
+    def _record_rounds(self, site: Site, rounds: Sequence[Round], known: SiteSignals) -> None:
         if not (rows := self._rows_to_add(site)) or not (record := self._open):
             rows, epoch_s = self._history.of_correction(), time.time() - time.monotonic()
-            fields = correction_record(site, rows[0].start, rounds[0], epoch_s)
+            fields = correction_record(site, rows[0].start, rounds[0], epoch_s) | signals_record(site, known)
             if not (self._open and self._open.last == rows[-1].number):
                 self._open = _Record(self._files.next_stem("correction"), fields, epoch_s, rows[0].number)
             else:

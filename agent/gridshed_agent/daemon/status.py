@@ -16,6 +16,7 @@ class Alarm(StrEnum):
     IMPLAUSIBLE_SIGNAL = "implausible_signal"
     UNFAMILIAR = "unfamiliar"
     UNSETTLED = "unsettled"
+    MISSED_STEP = "missed_step"
     FROZEN_SIGNAL = "frozen_signal"
     SLOW_SIGNAL = "slow_signal"
     NOT_ARMED = "not_armed"

@@ -13,6 +13,7 @@ from gridshed_agent.config.site import Wiring
 _log = logging.getLogger(__name__)
 
 _LOG_EVERY_S = 60.0
+_FORGETTING = 0.97  # a frame; a slow source may send a few dozen in one burst
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,8 @@ class Source(ABC):
         self.last_error: str | None = None
         self.connected = False
         self._deliver = deliver
-        self._silence_s = min(wiring.settings.freshness(signal).max_age_s for signal in wiring.signals)
-        self._frame_s = -math.inf
+        self._freshness = min(map(wiring.settings.freshness, wiring.signals), key=lambda one: one.max_age_s)
+        self._frame_s, self._pause_s = -math.inf, 0.0  # the longest of late
         self._logged_s: dict[str, float] = {}
 
     @abstractmethod
@@ -56,11 +57,12 @@ class Source(ABC):
     def stop(self) -> None: ...
 
     def is_up(self, now_s: float) -> bool:
-        return self.connected and now_s - self._frame_s <= self._silence_s
+        return self.connected and now_s - self._frame_s <= self._freshness.allowed_s(self._pause_s)
 
     def _emit(self, frame: Frame) -> None:
         self.frames += 1
-        self._frame_s = frame.taken_s
+        pause_s = frame.taken_s - self._frame_s if self.frames > 1 else 0.0
+        self._frame_s, self._pause_s = frame.taken_s, max(pause_s, _FORGETTING * self._pause_s)
         self._deliver(frame)
 
     def _fail(self, kind: str, cause: str) -> None:

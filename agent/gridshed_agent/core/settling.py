@@ -1,0 +1,51 @@
+"""The state beneath the movement in a long window.
+
+A tapered mean copes with any number of modes, but not with a slow one or with a step. Where its parts
+disagree, a fit of a few modes and steps is tried, and used if it explains the readings.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gridshed_agent.core.movement import Triggers
+from gridshed_agent.core.signals import Floats
+from gridshed_agent.core.swings import Trace, settled_steps, without_spikes
+from gridshed_agent.core.taper import tapered_mean
+
+_FEWEST_READINGS = 6  # with fewer, a meter has done the averaging itself
+_POINTS = 36
+# Shares of the step, all as lengths in triggers.
+_AGREEMENT, _BACK, _ROUGH = 0.01, 0.2, 0.25
+_SIZEABLE = 10.0  # triggers
+
+
+def settled_level(
+    traces: Sequence[Trace], noise: Floats, trigger: Floats, triggers: Triggers, acted_s: float
+) -> Floats | None:
+    """Each signal's step, or None if the readings do not tell. Times count from the onset."""
+
+    def size(steps: Floats) -> Floats:
+        return np.asarray(np.linalg.norm(triggers.excess(steps), axis=-1))
+
+    if min(len(trace.steps) for trace in traces) < _FEWEST_READINGS:
+        mean = np.array([trace.steps.mean() for trace in traces])
+        last = np.array([trace.steps[trace.times_s >= trace.times_s[-1] - 0.9].mean() for trace in traces])
+        return 0 * mean if size(last) < _BACK * size(mean) else mean
+    times_s = np.linspace(min(t.times_s[0] for t in traces), max(t.times_s[-1] for t in traces), _POINTS)
+    values = np.column_stack(
+        [_resampled(t, limit, times_s) for t, limit in zip(traces, trigger, strict=True)]
+    )
+    level, part = tapered_mean(values), 2 * _POINTS // 3
+    step, gap = size(level), size(tapered_mean(values[:part]) - tapered_mean(values[-part:]))
+    # Under a small step the fit does no better than the mean, at a hundred times the cost.
+    disagree = step > _SIZEABLE and gap > max(1.0, _AGREEMENT * step)
+    if disagree and (fitted := settled_steps(traces, noise, trigger, acted_s)) is not None:
+        return fitted
+    # Swings are smooth. Readings that leap about are no swing, and their mean says nothing.
+    leaps, bends = (float(np.median(size(np.diff(values, order, axis=0)))) for order in (1, 2))
+    return None if bends > max(leaps, _ROUGH * step, _SIZEABLE) else level
+
+
+def _resampled(trace: Trace, trigger: float, times_s: Floats) -> Floats:
+    return np.asarray(np.interp(times_s, trace.times_s, without_spikes(trace.steps, trigger)))
