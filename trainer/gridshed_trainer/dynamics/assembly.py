@@ -30,12 +30,13 @@ def assembled(
         system.add("PV", {**at, **power, "v0": state.vm_pu[bus]})
         _add(system, machine.generator, **at, gen=row, fn=frequency_hz)
         _add(system, machine.exciter, idx=row, syn=row)
-        _add(system, machine.governor, idx=row, syn=row)
+        _add(system, _opened_gate(machine, outputs.pg_mw[row]), idx=row, syn=row)
         _add(system, machine.stabiliser, idx=row, avr=row)
-        _add(system, machine.compensator, idx=row, avr=row)
     for model in system.models.values():
         # A limit that the operating point violates is moved out to it.
         model.config.adjust_lower = model.config.adjust_upper = 1
+    # ANDES 2.0 leaves this limiter tied to bounds that the model has replaced.
+    system.ESDC1A.LA.lim.lower, system.ESDC1A.LA.lim.upper = system.ESDC1A.VRL, system.ESDC1A.VRU
     system.TDS.config.test_init = system.TDS.config.criteria = 0
     with np.errstate(all="ignore"):
         _start(system)
@@ -64,6 +65,16 @@ def _add_network(system: Any, case: Case, state: State) -> None:
 def _add(system: Any, device: Device | None, **links: float) -> None:
     if device:
         system.add(device.model, {**device.values, **_bypassed_filters(device), **links})
+
+
+def _opened_gate(machine: Machine, pg_mw: float) -> Device | None:
+    """The governor. ANDES moves other limits out to the operating point, but not those of HYGOV's gate."""
+    governor = machine.governor
+    if governor is None or governor.model != "HYGOV":
+        return governor
+    gain, idle, low, high = (governor.values[name] or 0.0 for name in ("At", "qNL", "GMIN", "GMAX"))
+    gate = pg_mw / machine.rating_mva / gain + idle
+    return Device("HYGOV", {**governor.values, "GMIN": min(low, 0.99 * gate), "GMAX": max(high, 1.01 * gate)})
 
 
 def _bypassed_filters(device: Device) -> dict[str, float]:

@@ -12,10 +12,11 @@ import numpy as np
 from gridshed_agent.core.signals import Flags, Floats
 from gridshed_trainer.dynamics.loads import Demand
 from gridshed_trainer.grid.case import Indices
+from gridshed_trainer.grid.state import Phasors
 
-_UNIT_GROUPS = ("SynGen", "Exciter", "TurbineGov", "PSS", "VoltComp")
+_UNIT_GROUPS = ("SynGen", "Exciter", "TurbineGov", "PSS")
 # What holds the power that a governor aims at, where it is not `pref0`.
-_SETPOINTS = {"IEEEG1": "tm012"}
+_SETPOINTS = {"IEEEG1": "tm012", "HYGOV": "q0"}
 
 
 class Equations:
@@ -36,6 +37,12 @@ class Equations:
         self.rows: Indices = np.concatenate([model.idx.v for model in generators])  # of the machines
         self.rotor_angles: Indices = np.concatenate([model.delta.a for model in generators])
         self.speeds: Indices = np.concatenate([model.omega.a for model in generators])
+        self._powers = [
+            np.concatenate([self._addresses(getattr(m, n)) for m in generators]) for n in ("Pe", "Qe")
+        ]
+        self._admittances = np.concatenate(
+            [1 / (model.ra.v + 1j * getattr(model, "xd2", model.xd1).v) for model in generators]
+        )
         self._bind()
         self.jacobian_rows, self.jacobian_columns = self._pattern()
         self._setpoints = list(self._find_setpoints())
@@ -60,7 +67,7 @@ class Equations:
         for limiter in self._system.antiwindups:
             for places, limits, _ in limiter.x_set:
                 z[places], self.pegged[places] = limits, True
-        self._sums = np.bincount(self._places, self._results, len(z))
+        self._sums: Floats = np.asarray(np.bincount(self._places, self._results, len(z)), np.float64)
         power, self._slope = self._demand.drawn(z[self.vm])
         self._sums[self._bus_rows] += power
         self._vm_pu = z[self.vm]
@@ -89,10 +96,14 @@ class Equations:
                     still[self._addresses(variable)[out]] = True
         return still
 
+    def machine_sources(self, z: Floats) -> tuple[Phasors, Phasors]:
+        """In the order of `rows`: each machine's output, and the admittance that a sudden change meets."""
+        return z[self._powers[0]] + 1j * z[self._powers[1]], self._admittances
+
     def move_setpoints(self, change_pu: Floats) -> None:
         """By generator row, from the start. Without a governor, it is the turbine's power that moves."""
-        for setpoints, places, first, rows in self._setpoints:
-            setpoints[places] = first + change_pu[rows]
+        for setpoints, places, first, rows, gain in self._setpoints:
+            setpoints[places] = first + change_pu[rows] / gain
 
     def _addresses(self, variable: Any) -> Indices:
         return np.asarray(variable.a, np.int64) + (self._states if variable.v_code == "y" else 0)
@@ -130,7 +141,7 @@ class Equations:
                     self._derivatives.append(values)
         return np.concatenate([*rows, self.va, self.vm]), np.concatenate([*columns, self.vm, self.vm])
 
-    def _find_setpoints(self) -> Iterator[tuple[Floats, Indices, Floats, Indices]]:
+    def _find_setpoints(self) -> Iterator[tuple[Floats, Indices, Floats, Indices, Floats | float]]:
         governed = [row for model in self._models if model.group == "TurbineGov" for row in model.idx.v]
         for model in self._models:
             if model.group == "TurbineGov":
@@ -140,4 +151,5 @@ class Equations:
                 setpoints, places = model.tm0.v, np.flatnonzero(~np.isin(model.idx.v, governed))
             else:
                 continue
-            yield setpoints, places, setpoints[places], np.array(model.idx.v)[places]
+            gain = model.At.v if model.class_name == "HYGOV" else 1.0  # from its flow to its power
+            yield setpoints, places, setpoints[places], np.array(model.idx.v)[places], gain

@@ -64,6 +64,17 @@ class Integrator:
         self._factored_s = np.inf
         return False
 
+    def fitted(self, estimate: Floats) -> Floats:
+        """The estimate, with the machines' currents brought into line with its bus voltages."""
+        equations, z = self._equations, np.where(self.still, self.z, estimate)
+        held = self.still | self._differential
+        held[equations.va] = held[equations.vm] = True
+        for iteration in range(2):  # the dq voltages and currents are linear, and the powers their products
+            sums = equations.evaluate(z, self.at_s, iteration)
+            if self._factor(0.0, np.ones(len(z)), held):
+                z += self._lu.solve((np.where(held, 0.0, sums) * self._row_scale)[None])[0]
+        return z
+
     def _accept(self, z: Floats, step_s: float, sums: Floats, known: Floats, held: Flags) -> None:
         if step_s:  # F after the last correction, which the rule itself gives without another evaluation
             sums = (self._equations.time_constants * z - known) * (2 / step_s)

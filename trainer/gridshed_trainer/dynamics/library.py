@@ -1,10 +1,13 @@
 """The one module that imports ANDES, which is optional and under the GPL."""
 
 import logging
+import runpy
 import tempfile
+from collections.abc import Mapping
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -38,8 +41,9 @@ def generate_code(system: Any) -> None:
         if model.n and name not in _generated:
             with tempfile.TemporaryDirectory() as folder:
                 model.prepare(quick=True, pycode_path=folder)
-            _generated[name] = model.calls
-        model.calls = _generated.get(name, model.calls)
+                code = runpy.run_path(str(Path(folder, f"{name}.py")))
+            _generated[name] = SimpleNamespace(**code)
+    system.codegen._expand_pycode(SimpleNamespace(**_generated))
 
 
 @cache
@@ -47,6 +51,22 @@ def dyr_layouts() -> dict[str, Any]:
     """By PSS/E model: its `inputs` in order, the `destination` in ANDES, and that model's `outputs`."""
     path = Path(_andes().__file__).parent / "io" / "psse-dyr.yaml"
     return dict(yaml.safe_load(path.read_text(encoding="utf-8")))
+
+
+def replaced_values(model: str, values: Mapping[str, float | None]) -> dict[str, float]:
+    """The parameters that ANDES would set to its defaults, because it allows no 0 there or not that sign."""
+    replaced = {}
+    for name, parameter in _models()[model].num_params.items():
+        if (value := values.get(name)) is not None:
+            faults = {"non_zero": value == 0, "non_negative": value < 0, "non_positive": value > 0}
+            if any(fault and parameter.get_property(rule) for rule, fault in faults.items()):
+                replaced[name] = float(parameter.default)
+    return replaced
+
+
+@cache
+def _models() -> Any:
+    return empty_system(100.0, 60.0).models
 
 
 @cache

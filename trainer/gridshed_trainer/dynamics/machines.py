@@ -25,7 +25,6 @@ class Machine:
     exciter: Device | None = None
     governor: Device | None = None
     stabiliser: Device | None = None
-    compensator: Device | None = None
 
 
 @dataclass(frozen=True)

@@ -10,16 +10,18 @@ from pathlib import Path
 
 import numpy as np
 
-from gridshed_agent.core.signals import Flags, Floats
+from gridshed_agent.core.signals import Floats
 from gridshed_agent.errors import InputError
 from gridshed_trainer.dynamics.assembly import assembled
+from gridshed_trainer.dynamics.choice import choose_machines
+from gridshed_trainer.dynamics.dyr import read_dyr
 from gridshed_trainer.dynamics.equations import Equations
+from gridshed_trainer.dynamics.estimate import estimated_voltages
 from gridshed_trainer.dynamics.loads import Demand, drawn_exponents
 from gridshed_trainer.dynamics.machines import unit_outputs
 from gridshed_trainer.dynamics.reserves import Reserves
 from gridshed_trainer.dynamics.script import LostSynchronism, Switching
 from gridshed_trainer.dynamics.trajectory import Trajectory
-from gridshed_trainer.dynamics.typical import typical_machine
 from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.grid.injection import powers
 from gridshed_trainer.grid.network import Network
@@ -64,11 +66,15 @@ class TimeDomainPlant:
         self._smoothing = 1 - math.exp(-1 / (frames_per_s * rng.uniform(*_FREQUENCY_FILTER_S)))
 
         self._outputs = outputs = unit_outputs(study.case, study.dispatch, pre)
-        rows = np.flatnonzero(outputs.running & (outputs.qrange_mvar > 0)).tolist()
-        self.machines = {row: typical_machine(outputs, row, rng) for row in rows}
+        self.machines = choose_machines(outputs, read_dyr(study, dyr).units if dyr else {}, rng)
+        if not self.machines:
+            raise InputError("time-domain trials need a synchronous machine, and none is running", study.path)
         self._static = ~np.isin(np.arange(len(outputs.running)), list(self.machines))
         self._demand = Demand(pre.vm_pu, self.load_exponents)
-        system = assembled(study.case, study.settings.frequency_hz, pre, outputs, self.machines)
+        try:
+            system = assembled(study.case, study.settings.frequency_hz, pre, outputs, self.machines)
+        except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+            raise InputError(f"ANDES cannot start from these dynamic data: {error}", dyr) from error
         self._equations = Equations(system, self._demand)
         self._trajectory = Trajectory(self._equations)
         self._reserves = Reserves(study.case, outputs, self.machines)
@@ -77,7 +83,6 @@ class TimeDomainPlant:
         self._closed, self._running = study.case.branches.in_service.copy(), outputs.running.copy()
         self._ordered_reserve_mw = self._ordered_shed_mw = np.zeros(buses)
         self._kept = np.ones(buses)  # of each load
-        self._unfaulted: Floats | None = None  # the solution just before a fault
         self._va_rad, self._offset_hz, self._was_live = pre.va_rad, np.zeros(buses), pre.energised
         self._agenda: list[tuple[float, int, bool, Callable[[], None]]] = []
         self._count = itertools.count()
@@ -99,6 +104,11 @@ class TimeDomainPlant:
         if not np.array_equal(reserve_mw, self._ordered_reserve_mw):
             self._ordered_reserve_mw = np.array(reserve_mw, np.float64)
             self._reserves.order(self.time_s, self._ordered_reserve_mw, self._running)
+
+    def switch_next(self, switching: Switching) -> None:
+        """Its time counts from the last one still to come, or else from up to 0.2 s after this frame."""
+        soonest_s = max([self._trajectory.end_s, self.time_s, *(at[0] for at in self._agenda if at[2])])
+        self._plan(replace(switching, at_s=soonest_s + switching.at_s))
 
     def step(self) -> State:
         """The next frame. Raises LostSynchronism."""
@@ -131,8 +141,6 @@ class TimeDomainPlant:
     def _close(self, closes: Contingency, fault_bus: int | None) -> None:
         self._closed[[row - 1 for row in closes.branches]] = True
         if fault_bus is not None:
-            if not self._demand.fault.any():
-                self._unfaulted = self._trajectory.integrator.z
             self._demand.fault[fault_bus] = 1 / self._fault_pu
 
     def _open(self, opens: Contingency, fault_bus: int | None) -> None:
@@ -146,7 +154,7 @@ class TimeDomainPlant:
         self._kept = 1 - np.clip(shed_mw, 0.0, load) / np.where(load > 0, load, 1.0)
 
     def _switch(self, due_s: float) -> None:
-        violent, was_live = False, self._network.energised
+        violent = False
         while self._agenda and self._agenda[0][0] < due_s + _SAME_S:
             *_, jolts, change = heapq.heappop(self._agenda)
             violent |= jolts
@@ -154,20 +162,22 @@ class TimeDomainPlant:
         if violent:
             self._reconnect()
         self._set_powers(due_s)
-        equations, guess = self._equations, self._trajectory.integrator.z.copy()
-        if self._unfaulted is not None and not self._demand.fault.any():
-            guess = np.where(equations.time_constants == 0, self._unfaulted, guess)
-            self._unfaulted = None
-        self._guess_revived(guess, was_live)
-        self._trajectory.jump(guess, violent)
+        self._trajectory.jump(self._estimate() if violent else None)
 
-    def _guess_revived(self, guess: Floats, was_live: Flags) -> None:
-        """A bus that a reclosure brings back starts from the voltage of the bus that feeds it."""
-        y, known = self._network.admittances, was_live.copy()
-        while (feeds := (y.mutual != 0) & known[y.near] & ~known[y.far]).any():
-            for places in (self._equations.va, self._equations.vm):
-                guess[places[y.far[feeds]]] = guess[places[y.near[feeds]]]
-            known[y.far[feeds]] = True
+    def _estimate(self) -> Floats:
+        """The variables with the bus voltages that the grid as it now is would have, roughly."""
+        equations, z, live = self._equations, self._trajectory.integrator.z.copy(), self._network.energised
+        old, usual_pu = z[equations.vm] * np.exp(1j * z[equations.va]), np.where(live, self._pre.vm_pu, 1.0)
+        (p, q), _ = self._demand.drawn(usual_pu)
+        shunts, currents = (p - 1j * q) / usual_pu**2, np.zeros(len(live), np.complex128)
+        bus, running = self._case.generators.bus[equations.rows], self._running[equations.rows]
+        power, admittance = equations.machine_sources(z)
+        np.add.at(shunts, bus, admittance * running)
+        np.add.at(currents, bus, ((power / old[bus]).conj() + admittance * old[bus]) * running)
+        new = estimated_voltages(self._network.admittances, live, shunts, currents)
+        z[equations.vm] = np.abs(new)
+        z[equations.va] += np.angle(new / old)
+        return z
 
     def _reconnect(self) -> None:
         """An island is dark if the power flow would leave it so, or if it has no machine."""
@@ -177,7 +187,7 @@ class TimeDomainPlant:
             branches=replace(case.branches, in_service=self._closed),
             generators=replace(case.generators, in_service=self._running),
         )
-        network = Network(case, self._dispatch)
+        network = Network(case, self._dispatch, dark=~self._pre.energised)
         turning = network.island[case.generators.bus[network.running & ~self._static]]
         self._network = network = network.only(set(turning.tolist()))
         if not network.energised.any():

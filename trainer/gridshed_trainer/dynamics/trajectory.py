@@ -41,13 +41,14 @@ class Trajectory:
             z += weight * point
         return z
 
-    def jump(self, guess: Floats, violent: bool) -> None:
-        """Solve the algebraic variables anew, after a change to the grid."""
+    def jump(self, estimate: Floats | None) -> None:
+        """Solve the algebraic variables anew, after a shed, or after a switching with this estimate."""
         integrator = self.integrator
-        if not (integrator.advance(0.0, guess) or integrator.advance(0.0, integrator.z)):
+        found = estimate is not None and integrator.advance(0.0, integrator.fitted(estimate))
+        if not (found or integrator.advance(0.0, integrator.z)):
             raise LostSynchronism(_NO_SOLUTION)
         self._points = [(self.end_s, integrator.z)]
-        self._level, self._calm = 1 if violent else min(self._level, _SWING), 0
+        self._level, self._calm = min(self._level, _SWING) if estimate is None else 1, 0
 
     def extend(self, limit_s: float) -> None:
         """By one step, which ends at `limit_s` at the latest."""

@@ -1,18 +1,29 @@
 """Machine data drawn at random over textbook ranges, for units that have none."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gridshed_trainer.dynamics.machines import Device, Machine, Outputs
 
 _STATIC_SHARE = 0.55  # of the exciters; the others are DC machines
-_STABILISED_SHARE = 0.8  # of the generators with a static exciter
 _VALVE_MARGIN = 1e-5  # so that a unit at a P limit starts just inside it
 
 
-def typical_machine(outputs: Outputs, row: int, rng: np.random.Generator) -> Machine:
+@dataclass(frozen=True)
+class Damping:
+    """Drawn once for a grid. Draws by unit alone would average out, and damp every grid alike."""
+
+    stabilised_share: float  # of the generators with a static exciter
+    per_inertia: float  # the mean of D/H
+
+    @classmethod
+    def drawn(cls, rng: np.random.Generator) -> "Damping":
+        return cls(rng.uniform(0.2, 1.0), rng.uniform(0.0, 0.7))
+
+
+def typical_machine(outputs: Outputs, row: int, damping: Damping, rng: np.random.Generator) -> Machine:
     """A unit that cannot produce is a condenser: it is light, and has no governor."""
     pmax_mw, pg_mw, qg_mvar = outputs.pmax_mw[row], outputs.pg_mw[row], outputs.qg_mvar[row]
     condenser = pmax_mw <= 0 and pg_mw == 0
@@ -23,11 +34,11 @@ def typical_machine(outputs: Outputs, row: int, rng: np.random.Generator) -> Mac
         -3.0 * qg_mvar,
         1.0,
     )
-    machine = Machine(float(rating_mva), _generator(condenser, rng), typical_exciter(rng))
+    machine = Machine(float(rating_mva), _generator(condenser, damping, rng), typical_exciter(rng))
     if condenser:
         return machine
     static = machine.exciter is not None and machine.exciter.model == "SEXS"
-    stabiliser = _stabiliser(rng) if rng.random() < _STABILISED_SHARE and static else None
+    stabiliser = _stabiliser(rng) if rng.random() < damping.stabilised_share and static else None
     return replace(machine, governor=typical_governor(outputs, row, rating_mva, rng), stabiliser=stabiliser)
 
 
@@ -58,13 +69,14 @@ def typical_governor(outputs: Outputs, row: int, rating_mva: float, rng: np.rand
     )
 
 
-def _generator(condenser: bool, rng: np.random.Generator) -> Device:
+def _generator(condenser: bool, damping: Damping, rng: np.random.Generator) -> Device:
     draw = rng.uniform
     xd, xd1 = draw(1.4, 2.1), draw(0.22, 0.38)
     x2, inertia_s = xd1 * draw(0.62, 0.8), draw(1, 2) if condenser else draw(2.5, 6.5)
+    per_inertia = damping.per_inertia * draw(0.5, 1.5)
     return Device(
         "GENROU",
-        {"M": 2 * inertia_s, "D": inertia_s * draw(0.2, 0.8), "ra": 0.0, "xl": x2 * draw(0.65, 0.85)}
+        {"M": 2 * inertia_s, "D": inertia_s * per_inertia, "ra": 0.0, "xl": x2 * draw(0.65, 0.85)}
         | {"xd": xd, "xq": xd * draw(0.9, 0.98), "xd1": xd1, "xq1": xd1 * draw(1.4, 2.2)}
         | {"xd2": x2, "xq2": x2, "S10": draw(0.05, 0.15), "S12": draw(0.3, 0.5)}
         | {"Td10": draw(4.5, 9), "Tq10": draw(0.4, 1.5), "Td20": draw(0.025, 0.05), "Tq20": draw(0.04, 0.09)},
