@@ -60,11 +60,28 @@ def solves() -> None:
     assert result["total_shed_mw"] > 0
 
 
+def needs_no_andes() -> None:
+    assert "andes" not in {package(found.name) for found in distributions()}, "[trainer] pulled in ANDES"
+    line = [Path(sys.executable).with_name("gridshed-trainer"), "testbed", "study.yaml", "--dynamics"]
+    refused = subprocess.run([*line, "--duration", "0"], capture_output=True, text=True)
+    assert (refused.returncode, "[dynamics]" in refused.stderr) == (2, True), refused.stderr
+
+
+def swings() -> None:
+    options = ["--dynamics", "--branches", "20", "--trip-after", "0", "--duration", "5"]
+    said = run("gridshed-trainer", "testbed", "study.yaml", *options)
+    assert "mean of the last second: worst line" in said, said
+
+
 if __name__ == "__main__":
     assert Path(gridshed_agent.__file__).is_relative_to(sys.prefix), "this is not the installed package"
     if sys.argv[1] == "agent":
         no_trainer_package()
         decides(Path(sys.argv[2]))
         finds_its_data(Path(sys.argv[2]))
+    elif sys.argv[1] == "trainer":
+        solves()
+        needs_no_andes()
     else:
         solves()
+        swings()
