@@ -34,10 +34,14 @@ def _parser() -> argparse.ArgumentParser:
     init = command("init", "write a commented config for a model", "--model", "a model file, bus_<id>.onnx")
     init.add_argument("--out", type=Path, metavar="FILE", help="a new file (default: standard output)")
     command("run", "run the agent until it is stopped", "--config", "the agent's YAML config")
-    check = command("check", "validate config and model, and read each device", "--config", "the YAML config")
+    check = command(
+        "check", "validate config and model, and watch each device", "--config", "the YAML config"
+    )
     check.add_argument(
         "--wait", type=_seconds, default=3.0, metavar="SECONDS", help="for values (default: 3)"
     )
+    summary = "to learn each signal's period and noise; fast ones take less, slow ones more (default: 10)"
+    check.add_argument("--watch", type=_seconds, default=10.0, metavar="SECONDS", help=summary)
     summary = 'decide each line {"pre": {signal: value}, "post": {...}} of standard input'
     command("decide", summary, "--model", "a model file, bus_<id>.onnx")
     summary = "put a recording through the agent's logic, and print each change of the setpoint"
@@ -82,7 +86,7 @@ def _dispatch(arguments: argparse.Namespace) -> int:
         if arguments.command == "check":
             from gridshed_agent.commands.check import check
 
-            return check(arguments.config, arguments.wait)
+            return check(arguments.config, arguments.wait, arguments.watch)
         if arguments.command == "replay":
             from gridshed_agent.commands.replay import replay
 

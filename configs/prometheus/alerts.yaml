@@ -53,6 +53,11 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "Bus {{ $labels.bus }} does not believe what it hears: {{ $labels.alarm }}."}
 
+      - alert: GridshedMissedStep
+        expr: gridshed_alarm{alarm="missed_step"} == 1
+        labels: {severity: critical}
+        annotations: {summary: "Bus {{ $labels.bus }} did not decide a step that came out of its sight."}
+
       - alert: GridshedShortfall
         expr: gridshed_alarm{alarm="shortfall"} == 1
         labels: {severity: critical}

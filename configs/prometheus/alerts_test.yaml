@@ -223,3 +223,15 @@ tests:
         exp_alerts:
           - exp_labels: {job: gridshed, instance: a, bus: "59", severity: warning, alarm: peer_rejected}
             exp_annotations: {summary: "Bus 59 does not believe what it hears: peer_rejected."}
+
+  - interval: 1m
+    input_series:
+      - series: 'gridshed_alarm{job="gridshed", instance="a", bus="59", alarm="missed_step"}'
+        values: 0 1
+    alert_rule_test:
+      - {eval_time: 0s, alertname: GridshedMissedStep, exp_alerts: []}
+      - eval_time: 1m
+        alertname: GridshedMissedStep
+        exp_alerts:
+          - exp_labels: {job: gridshed, instance: a, bus: "59", severity: critical, alarm: missed_step}
+            exp_annotations: {summary: "Bus 59 did not decide a step that came out of its sight."}

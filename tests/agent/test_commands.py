@@ -59,11 +59,11 @@ def test_check_shows_the_values_and_fails_on_an_unusable_one(tmp_path, running, 
     signals = {name: {"address": 2 * place} for place, name in enumerate(QUIET)}
     source = {"type": "modbus_tcp", "host": "127.0.0.1", "port": server.port, "signals": signals}
     config = write_config(tmp_path, write_tiny_model(tmp_path), broker.port, [source])
-    result = run_agent("check", "--config", config, "--wait", 30)
+    result = run_agent("check", "--watch", 0.2, "--config", config, "--wait", 30)
     assert (result.returncode, result.stderr) == (0, "")
     assert "pd_mw 123.5 95 to 105 outside the trained range" in " ".join(result.stdout.split())
     server.holding = float_words(stepped(vm_pu=-1).values())
-    result = run_agent("check", "--config", config, "--wait", 30)
+    result = run_agent("check", "--watch", 0.2, "--config", config, "--wait", 30)
     assert result.returncode == 1
     assert result.stderr.endswith("no usable value for vm_pu\n")
     assert not (tmp_path / "state").exists()
@@ -72,7 +72,7 @@ def test_check_shows_the_values_and_fails_on_an_unusable_one(tmp_path, running, 
 def test_check_names_a_broker_that_is_down(tmp_path, broker):
     broker.stop()
     config = write_config(tmp_path, write_tiny_model(tmp_path), broker.port, FEED)
-    result = run_agent("check", "--config", config, "--wait", 0.3)
+    result = run_agent("check", "--watch", 0.2, "--config", config, "--wait", 0.3)
     assert result.returncode == 1
     assert f"broker 127.0.0.1:{broker.port}" in result.stderr
 

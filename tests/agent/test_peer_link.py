@@ -193,11 +193,11 @@ def test_init_and_check_with_a_model_that_only_watches(tmp_path, broker, feed):
     config.write_text(head + section + gap + tail)
     (tmp_path / "peers.key").write_bytes(KEY)
     assert load_site(config).peer_keys == (KEY,)
-    shown = run_agent("check", "--config", config).stdout
+    shown = run_agent("check", "--watch", 0.2, "--config", config).stdout
     assert "correct peers, after an event; this bus only watches\npeers   ok" in shown
     assert ("branch 1: 100 MVA, now at 80.0%" in shown, KEY.decode() in shown) == (True, False)
 
     write_tiny_model(tmp_path)
-    result = run_agent("check", "--config", config)
+    result = run_agent("check", "--watch", 0.2, "--config", config)
     assert (result.returncode, "the model has format 1" in result.stdout) == (1, True)
     assert "peers: this model cannot correct" in result.stderr

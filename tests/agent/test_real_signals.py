@@ -19,7 +19,7 @@ METER_OF = np.array([0, 0, 0, 0, 1, 2, 2])  # the load with voltage and frequenc
 
 
 def frames(seconds, values_at, seed=0, ambient=0.0, periods_s=(0, 0, 0)):
-    """`values_at` counts from the trip. `ambient` is σ of the factor on all powers, which takes 1 s to turn."""
+    """`values_at` counts from the trip. `ambient` is σ of a smooth factor on all powers."""
     random = np.random.default_rng(seed)
     times_s = np.arange(round((TRIP_S + seconds) * FPS)) / FPS - TRIP_S
     true = np.array([NEW.snapshot(values_at(t) if t >= 0 else QUIET) for t in times_s])
@@ -83,7 +83,8 @@ def test_a_trip_soon_after_the_start_is_decided_under_ambient_movement(seed):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize(
-    ("periods_s", "latest_s"), [((0.2, 0.2, 0.2), 1.15), ((1, 1, 1), 5), ((0, 0, 1), 4), ((0, 0.2, 1.5), 4.15)]
+    ("periods_s", "latest_s"),
+    [((0.2, 0.2, 0.2), 1.15), ((1, 1, 1), 5), ((0, 0, 1), 4), ((0, 0.2, 1.5), 4.15)],
 )
 def test_a_panel_meter_gives_the_same_shed_only_later(periods_s, latest_s, seed):
     controller, ((ended_s, _),) = play(12, lambda _: stepped(p=40, pg_mw=9), seed=seed, periods_s=periods_s)

@@ -92,7 +92,9 @@ def test_the_daemon_and_check_name_the_signal_and_the_range(tmp_path, broker, st
     agent = start(model=model)
     assert wait_for_alarm(subscriber, "outside_range")["alarms"] == ["outside_range"]
     assert agent.metric("gridshed_alarm", alarm="outside_range") == 1
-    result = run_agent("check", "--config", write_config(tmp_path, model, broker.port, [MQTT]))
+    result = run_agent(
+        "check", "--watch", 0.2, "--config", write_config(tmp_path, model, broker.port, [MQTT])
+    )
     assert result.returncode == 0, result.stderr
     assert "trained for a mild day" in result.stdout
     assert f"warning the model was not trained for this state ({P})" in result.stdout

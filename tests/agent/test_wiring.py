@@ -130,8 +130,8 @@ def test_check_fails_until_its_fix_is_made(tmp_path, running, broker, subscriber
     assert main(["init", "--model", str(write_tiny_model(tmp_path)), "--out", str(config)]) == 0
     config.write_text(config.read_text().replace("port: 1883", f"port: {broker.port}"))
     running(Feed(subscriber, "gridshed/7/measurements", QUIET | {P: -50.0}))
-    result = run_agent("check", "--config", config, "--wait", 30)
+    result = run_agent("check", "--watch", 0.2, "--config", config, "--wait", 30)
     assert result.returncode == 1
     assert f"{P} is likely reversed: change `sign`" in result.stderr
     config.write_text(config.read_text().replace(f"{P}: {{unit: MW, sign: 1", f"{P}: {{unit: MW, sign: -1"))
-    assert run_agent("check", "--config", config, "--wait", 30).returncode == 0
+    assert run_agent("check", "--watch", 0.2, "--config", config, "--wait", 30).returncode == 0

@@ -1,16 +1,16 @@
-"""`gridshed-agent check`: validates config and model, reads each device once and judges the values."""
+"""`gridshed-agent check`: validates config and model, watches each device and judges its values."""
 
 import contextlib
 import hmac
 import logging
 import math
 import queue
-import time
 from pathlib import Path
 
 import numpy as np
 
 from gridshed_agent.broker import BrokerLink, Subscription
+from gridshed_agent.commands.survey import Watched, show_survey, watch
 from gridshed_agent.config.network import Broker
 from gridshed_agent.config.site import Site, load_site
 from gridshed_agent.core.miswiring import diagnose
@@ -27,7 +27,7 @@ _LARGEST = 1e30  # beyond any reading in the wrong unit, and far from an overflo
 _OTHER_CAUSES = "check the CT and PT ratios, and that the case has every line, load and shunt of the bus"
 
 
-def check(config: Path, wait_s: float) -> int:
+def check(config: Path, wait_s: float, watch_s: float = 10.0) -> int:
     """Publishes nothing and leaves the state alone, so it is safe beside a running agent."""
     site = load_site(config)
     start_logging(logging.ERROR)
@@ -40,11 +40,13 @@ def check(config: Path, wait_s: float) -> int:
     print(f"broker  {broker_fault or 'ok'}")
     print(f"correct {describe_correction(card, site.config.correction_plan)}")
     peers_fault = _show_peers(site, wait_s)
-    values, sources = _read_once(site, wait_s)
+    watched, sources = _watch(site, wait_s, watch_s)
+    values = {name: one.value for name, one in watched.items()}
     for source in sources:
         print(f"source  {source.name}: {source.last_error or ('ok' if source.frames else 'no data')}")
     problems = [fault for fault in (broker_fault, peers_fault) if fault]
     bad = _show_signals(site, values)
+    problems += show_survey(site, watched)
     _show_limits(site, values)
     problems += _show_wiring(site, values)
     if bad:
@@ -96,19 +98,14 @@ def _try_broker(broker: Broker, wait_s: float, subscription: Subscription | None
         link.stop()
 
 
-def _read_once(site: Site, wait_s: float) -> tuple[dict[str, float], list[Source]]:
+def _watch(site: Site, wait_s: float, watch_s: float) -> tuple[dict[str, Watched], list[Source]]:
     frames: queue.SimpleQueue[Frame] = queue.SimpleQueue()
     sources = make_sources(site, frames.put)
-    for source in sources:
-        source.start()
-    values: dict[str, float] = {}
-    end_s = time.monotonic() + wait_s
-    with contextlib.suppress(queue.Empty):
-        while len(values) < len(site.model.card.signals) and (left_s := end_s - time.monotonic()) > 0:
-            values.update(frames.get(timeout=left_s).values)
-    for source in sources:
-        source.stop()
-    return values, sources
+    with contextlib.ExitStack() as running:
+        for source in sources:
+            source.start()
+            running.callback(source.stop)
+        return watch(frames, site.model.card.signal_names, wait_s, watch_s), sources
 
 
 def _show_signals(site: Site, values: dict[str, float]) -> list[str]:

@@ -52,7 +52,7 @@ class Triggers:
     def own_sigma(self, trigger: Floats) -> Floats:
         """Of each signal's own movement, beyond the noise that the model's `trigger` allows for."""
         own = np.where(np.isfinite(self.own), self.own, trigger)
-        return np.sqrt(np.maximum(own**2 - trigger**2, 0.0)) / _SIGMAS
+        return np.asarray(np.sqrt(np.maximum(own**2 - trigger**2, 0.0)) / _SIGMAS)
 
 
 def triggers_of(decider: Decider, own: Floats | None = None, pattern: Floats | None = None) -> Triggers:
@@ -75,12 +75,13 @@ class Movement:
         self._waiting: list[Floats] = []  # the latest may be the start of an event
         self._first: Floats | None = None
         self.use(decider)
-        self.triggers = known or self.triggers
+        self.triggers: Triggers = known or self._still
         self.due_s = math.inf if known else -math.inf
 
     def use(self, decider: Decider) -> None:
         self._decider = decider
-        self.triggers = self._still = triggers_of(decider)
+        self._still: Triggers = triggers_of(decider)
+        self.triggers = self._still
         self._unit = 1 / self._still.own
         if self._count:
             self._fit()

@@ -25,8 +25,9 @@ def settled_level(
 ) -> Floats | None:
     """Each signal's step, or None if the readings do not tell. Times count from the onset."""
 
-    def size(steps: Floats) -> Floats:
-        return np.asarray(np.linalg.norm(triggers.excess(steps), axis=-1))
+    def size(steps: Floats) -> float:
+        """Of several rows, the median."""
+        return float(np.median(np.linalg.norm(triggers.excess(steps), axis=-1)))
 
     if min(len(trace.steps) for trace in traces) < _FEWEST_READINGS:
         mean = np.array([trace.steps.mean() for trace in traces])
@@ -43,7 +44,7 @@ def settled_level(
     if disagree and (fitted := settled_steps(traces, noise, trigger, acted_s)) is not None:
         return fitted
     # Swings are smooth. Readings that leap about are no swing, and their mean says nothing.
-    leaps, bends = (float(np.median(size(np.diff(values, order, axis=0)))) for order in (1, 2))
+    leaps, bends = (size(np.diff(values, order, axis=0)) for order in (1, 2))
     return None if bends > max(leaps, _ROUGH * step, _SIZEABLE) else level
 
 

@@ -37,7 +37,7 @@ class Witness:
 
     def _may_sag_alone(self, before: list[float], values: list[float]) -> bool:
         """At the end of a spur the load fixes the flow. In a string of loads it does so for a small sag."""
-        sag_pu = abs(values[self._free_voltage[0]] - before[self._free_voltage[0]])
+        sag_pu = max(abs(values[at] - before[at]) for at in self._free_voltage)
         return self._lines == 1 or (self._lines == 2 and sag_pu < _SMALL_SAG_PU)
 
     def implied(

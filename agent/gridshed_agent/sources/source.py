@@ -45,7 +45,7 @@ class Source(ABC):
         self.last_error: str | None = None
         self.connected = False
         self._deliver = deliver
-        self._freshness = min(map(wiring.settings.freshness, wiring.signals), key=lambda one: one.max_age_s)
+        self._strictest = min(map(wiring.settings.freshness, wiring.signals), key=lambda one: one.max_age_s)
         self._frame_s, self._pause_s = -math.inf, 0.0  # the longest of late
         self._logged_s: dict[str, float] = {}
 
@@ -57,7 +57,7 @@ class Source(ABC):
     def stop(self) -> None: ...
 
     def is_up(self, now_s: float) -> bool:
-        return self.connected and now_s - self._frame_s <= self._freshness.allowed_s(self._pause_s)
+        return self.connected and now_s - self._frame_s <= self._strictest.allowed_s(self._pause_s)
 
     def _emit(self, frame: Frame) -> None:
         self.frames += 1
