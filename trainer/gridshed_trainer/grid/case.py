@@ -114,6 +114,10 @@ class Case:
     generator_names: tuple[str, ...] = field(default=(), compare=False)
     resources: tuple[Resource, ...] = field(default=(), compare=False)
     idle_units: tuple[IdleUnit, ...] = field(default=(), compare=False)
+    # The emergency ratings by branch, 0 for unrated. Empty if the format has none.
+    rate_b_mva: Floats = field(default_factory=lambda: np.zeros(0), compare=False)
+    rate_c_mva: Floats = field(default_factory=lambda: np.zeros(0), compare=False)
+    nominal_hz: float | None = field(default=None, compare=False)  # None if the file does not say
 
 
 @dataclass(frozen=True, order=True)

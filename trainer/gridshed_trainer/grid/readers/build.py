@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from gridshed_agent.core.signals import Flags
+from gridshed_agent.core.signals import Flags, Floats
 from gridshed_agent.errors import InputError
 from gridshed_trainer.grid.case import Branches, Buses, Case, Generators, Indices
 from gridshed_trainer.grid.readers.caveats import caveats, listed
@@ -37,6 +37,9 @@ def build_case(tables: CaseTables, name: str) -> Case:
         generator_names=tables.generator_names,
         resources=tables.resources,
         idle_units=tables.idle_units,
+        rate_b_mva=_emergency_rating(tables.branch["rateB"]),
+        rate_c_mva=_emergency_rating(tables.branch["rateC"]),
+        nominal_hz=tables.nominal_hz,
     )
     if not case.branches.in_service.any():
         raise InputError("no branch in service is connected to a generator", tables.branch.file)
@@ -110,6 +113,11 @@ def _branches(table: Table, buses: Buses) -> Branches:
         angle_max_deg=np.where(unlimited | (high >= 360), np.inf, high),
         in_service=live,
     )
+
+
+def _emergency_rating(rate_mva: Floats) -> Floats:
+    """Few studies use these columns, so a senseless value means unrated and does not stop the others."""
+    return np.where(np.isfinite(rate_mva) & (rate_mva > 0), rate_mva, 0.0)
 
 
 def _generators(table: Table, cost: Table | None, buses: Buses) -> Generators:

@@ -28,6 +28,12 @@ class Branch:
     tap: float = 0.0
     shift_deg: float = 0.0
 
+    @property
+    def emergency_mva(self) -> tuple[float, float]:
+        record = self.record
+        rated = record.more[record.buses.index(self.ends[0]) + 1] if record.more else record
+        return rated["RATEB"], rated["RATEC"]
+
 
 def star_buses(raw: RawFile) -> dict[int, Record]:
     return dict(enumerate((record for record in raw["transformer"] if record["K"]), FIRST_STAR_BUS))

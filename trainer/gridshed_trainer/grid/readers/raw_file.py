@@ -50,6 +50,7 @@ def read_raw_file(path: Path) -> CaseTables:
         bus_names=tuple(record.name if record.kind == "bus" else "" for record, _ in bus_rows),
         # WMOD marks a renewable machine, and does not tell wind from sun.
         resources=tuple("wind" if unit["WMOD"] else "" for unit in raw["generator"]),
+        nominal_hz=raw.nominal_hz,
         idle_units=tuple(
             IdleUnit(row, unit["PB"], unit["PT"], unit["QB"], unit["QT"])
             for row, unit in enumerate(raw["generator"])
@@ -149,8 +150,7 @@ def _branch_row(branch: Branch) -> list[float]:
         *branch.ends,
         *electrical,
         branch.rate_mva,
-        0,
-        0,
+        *branch.emergency_mva,
         branch.tap,
         branch.shift_deg,
         branch.in_service,

@@ -9,18 +9,18 @@ TEXT_FIELDS = ("NAME", "-")  # `-` is a field that is not used
 # depends on other fields.
 _OWNERS = "- - - - - - - -"
 _LAYOUTS = {
-    "header": "IC SBASE=100 REV",
+    "header": "IC SBASE=100 REV - - BASFRQ",
     "bus": "I! NAME BASKV IDE=1 AREA=1 - - VM=1 VA NVHI=1.1 NVLO=0.9",
     "load": "I! ID STAT=1 - - PL QL IP IQ YP YQ",
     "fixed shunt": "I! ID STAT=1 GL BL",
     "generator": (
         f"I! ID PG QG QT=9999 QB=-9999 VS=1 IREG - - - - - - STAT=1 - PT=9999 PB=-9999 {_OWNERS} WMOD WPF=1"
     ),
-    "branch": "I! J! CKT R X! B RATE - - GI BI GJ BJ STAT=1",
+    "branch": "I! J! CKT R X! B RATE RATEB RATEC GI BI GJ BJ STAT=1",
     "transformer": "I! J! K CKT CW=1 CZ=1 CM=1 MAG1 MAG2 - NAME STAT=1",
     "impedance": "R12 X12! SBASE12=nan",
     "three impedances": "R12 X12! SBASE12=nan R23 X23! SBASE23=nan R31 X31! SBASE31=nan",
-    "winding": "WINDV=nan NOMV ANG RATE - - - - - - - - - TAB",
+    "winding": "WINDV=nan NOMV ANG RATE RATEB RATEC - - - - - - - TAB",
     "second winding": "WINDV=nan NOMV",
     "DC line": "NAME STAT",
     "VSC DC line": "NAME STAT=1",
@@ -29,7 +29,7 @@ _LAYOUTS = {
     "switched shunt": "I! - - STAT=1 - - - - - BINIT",
     "induction machine": "I! ID STAT=1",
 }
-_RATES = "RATE" + " -" * 11
+_RATES = "RATE RATEB RATEC" + " -" * 9
 _LAYOUTS_35 = _LAYOUTS | {
     "load": _LAYOUTS["load"] + " - - - DGENP DGENQ DGENF",
     "generator": _LAYOUTS["generator"].replace("IREG", "IREG -").replace("PB=-9999", "PB=-9999 -"),

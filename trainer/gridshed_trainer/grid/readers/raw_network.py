@@ -16,7 +16,7 @@ from gridshed_trainer.grid.readers.raw_records import RawFile, Record
 JUMPER_PU = 1e-4  # PSS/E's default threshold for a line of zero impedance
 
 # pypowsybl adds YQ with the wrong sign, and reads controls and limits that it may then reject.
-_WITHHELD = ("IP", "IQ", "YP", "YQ", "IREG", "TAB", "WMOD", "RATE")
+_WITHHELD = ("IP", "IQ", "YP", "YQ", "IREG", "TAB", "WMOD", "RATE", "RATEB", "RATEC")
 _UNIT_NUMBERS = ("PG", "QG", "QT", "QB", "PT", "PB")
 _PASSED = ("bus", "load", "fixed shunt", "generator", "branch", "transformer")
 

@@ -56,6 +56,7 @@ class RawFile:
     version: int
     base_mva: float
     sections: Mapping[str, list[Record]]
+    nominal_hz: float | None = None
 
     def __getitem__(self, kind: str) -> list[Record]:
         return self.sections.get(kind, [])
@@ -75,7 +76,7 @@ def read_records(path: Path) -> RawFile:
     if header["SBASE"] <= 0:
         header.refuse("SBASE must be above 0")
     version = int(header["REV"])
-    return RawFile(path, version, header["SBASE"], _sections(lines, version, path))
+    return RawFile(path, version, header["SBASE"], _sections(lines, version, path), header["BASFRQ"] or None)
 
 
 def _lines(path: Path) -> _Lines:

@@ -78,3 +78,4 @@ class CaseTables:
     generator_names: tuple[str, ...] = ()
     resources: tuple[Resource, ...] = ()
     idle_units: tuple[IdleUnit, ...] = ()
+    nominal_hz: float | None = None
