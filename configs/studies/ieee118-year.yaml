@@ -12,7 +12,7 @@ contingencies:
 samples: 3000
 no_action_share: 0.25
 seed: 0
-training: {test_share: 0.05, epochs: 40}
+training: {test_share: 0.05, epochs: 40, penalty: 1.2}
 evaluation:
   samples: 40
   unseen_pairs: 300

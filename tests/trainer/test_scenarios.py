@@ -60,7 +60,7 @@ def test_asking_for_more_pairs_than_exist_gives_each_once(tmp_path):
 
 
 def test_every_kind_of_no_action_case_is_planned(study):
-    assert {scenario.kind for scenario in plan_scenarios(study)} == set(Kind)
+    assert {scenario.kind for scenario in plan_scenarios(study)} == set(Kind) - {Kind.PASSING_FAULT}
 
 
 def test_chunks_hold_every_sample_once():

@@ -83,10 +83,15 @@ def _shares(values: Floats) -> Floats:
 
 
 def _switching(flow: PowerFlow, state: State, rng: np.random.Generator) -> State:
+    return switched(flow, rng).solve(state.pd_mw, state.qd_mvar, start=state)
+
+
+def switched(flow: PowerFlow, rng: np.random.Generator) -> PowerFlow:
+    """The same grid once a tap has moved or a shunt is switched."""
     network = flow.network
     case = _moved_tap(network.case, rng) if rng.random() < 0.5 else None
-    switched = Network(case or _switched_shunt(network.case, rng), network.dispatch, network.contingency)
-    return PowerFlow(switched, flow.nominal_hz).solve(state.pd_mw, state.qd_mvar, start=state)
+    changed = Network(case or _switched_shunt(network.case, rng), network.dispatch, network.contingency)
+    return PowerFlow(changed, flow.nominal_hz)
 
 
 def _moved_tap(case: Case, rng: np.random.Generator) -> Case | None:

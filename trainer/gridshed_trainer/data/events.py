@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gridshed_agent.core.signals import Floats
-from gridshed_trainer.data.disturbances import disturbed, load_step_factors
+from gridshed_trainer.data.disturbances import disturbed, load_step_factors, switched
 from gridshed_trainer.data.plan import DISTURBANCES, RESPONSES, Kind
 from gridshed_trainer.data.sampling import LoadSampler
 from gridshed_trainer.grid.case import Contingency
@@ -31,7 +31,7 @@ class Event:
     pre: State
     post: State
     solution: Solution | None = None  # None where the label is "no action" by definition
-    flow: PowerFlow | None = None  # that `post` belongs to, for an outage
+    flow: PowerFlow | None = None  # that `post` belongs to
 
 
 class Simulator:
@@ -54,11 +54,14 @@ class Simulator:
             flow, post = self.flow.solve_surviving(*loads, start=self._start or pre)
         except CollapseError as error:
             raise SampleError(f"collapse: {error}") from None
-        if kind in (Kind.QUIET, Kind.LOAD_STEP):
-            return Event(pre, post)
+        if kind in (Kind.QUIET, Kind.LOAD_STEP, Kind.PASSING_FAULT):
+            return Event(pre, post, flow=flow)
         if kind in DISTURBANCES:
             try:
-                return Event(pre, disturbed(kind, self.flow, post, rng))
+                if kind is Kind.SWITCHING:
+                    flow = switched(flow, rng)
+                    return Event(pre, flow.solve(post.pd_mw, post.qd_mvar, start=post), flow=flow)
+                return Event(pre, disturbed(kind, flow, post, rng), flow=flow)
             except CollapseError as error:
                 raise SampleError(f"collapse: {error}") from None
         solution = self.solver.on(flow.network).solve(pre, post)
@@ -70,21 +73,24 @@ class Simulator:
         if kind is Kind.OUTAGE:
             return Event(pre, post, solution, flow)
         try:
+            if solution.status == "secure" and kind in RESPONSES:
+                return Event(post, post, flow=flow)
             if solution.status == "secure":
-                return Event(post, post if kind in RESPONSES else pre)
+                return Event(post, pre, flow=self._intact)
             if kind is Kind.LAG:
                 start, end = (
                     carry_out(flow, pre, post, share * solution.reserve_mw, solution.shed_mw)
                     for share in np.sort(rng.random(2))
                 )
-                return Event(start, end)
+                return Event(start, end, flow=flow)
             relieved = carry_out(flow, pre, post, solution.reserve_mw, solution.shed_mw)
             if kind is Kind.ACTION:
-                return Event(post, relieved)
+                return Event(post, relieved, flow=flow)
             # A line may be reclosed before the agents have acted, or after.
             if rng.random() < 0.5:
-                return Event(post, pre)
-            return Event(relieved, carry_out(self._intact, pre, pre, solution.reserve_mw, solution.shed_mw))
+                return Event(post, pre, flow=self._intact)
+            reclosed = carry_out(self._intact, pre, pre, solution.reserve_mw, solution.shed_mw)
+            return Event(relieved, reclosed, flow=self._intact)
         except CollapseError as error:
             raise SampleError(f"collapse after the response: {error}") from None
 

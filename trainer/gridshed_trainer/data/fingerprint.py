@@ -9,7 +9,7 @@ import numpy as np
 from gridshed_trainer.study.study import Study
 
 # Raise this with any change to the code that alters the samples or their labels.
-_GENERATOR_VERSION = 2
+_GENERATOR_VERSION = 3
 
 
 def fingerprint(study: Study, samples: int | None = None) -> str:
@@ -40,6 +40,8 @@ def _fingerprint(study: Study, samples: int | None, version: int) -> str:
     )
     if study.points:
         _feed(digest, (settings.operating_points, study.points.content))
+    if settings.operating_points and version >= 3:
+        _feed(digest, settings.operating_points.short_term)
     return digest.hexdigest()[:16]
 
 

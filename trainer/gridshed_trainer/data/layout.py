@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridshed_agent.core.features import features
+from gridshed_agent.core.signals import Floats
 from gridshed_trainer.data.events import Event
 from gridshed_trainer.data.meters import Meters, Site
 from gridshed_trainer.grid.case import Case
@@ -55,7 +56,10 @@ class Layout:
         names += [f"optimum.branch_{k + 1}_mva" for k in range(len(self.case.branches))]
         return names + [f"optimum.bus_{number}_vm_pu" for number in self.case.buses.number]
 
-    def pack(self, event: Event, loading_before: float) -> NDArray[np.float32]:
+    def pack(
+        self, event: Event, loading_before: float, observed: Floats | None = None
+    ) -> NDArray[np.float32]:
+        """`observed` is what the meters read after the event, if that is not its steady state."""
         post, solution = event.post, event.solution
         if solution and solution.status == "optimal":
             head = (float(Outcome.ACTION), solution.cost_per_hour, loading_before)
@@ -65,5 +69,6 @@ class Layout:
             head = (float(Outcome.NO_ACTION), 0.0, loading_before)
             labels = np.zeros(len(LABELS) * len(self.case.buses))
             tail = (np.maximum(np.abs(post.from_mva), np.abs(post.to_mva)), post.vm_pu)
-        values = np.concatenate((features(self.meters.read(event.pre), self.meters.read(post)), labels))
+        after = self.meters.read(post) if observed is None else observed
+        values = np.concatenate((features(self.meters.read(event.pre), after), labels))
         return np.concatenate((head, values[self._order], *tail), dtype=np.float32)

@@ -51,6 +51,7 @@ class Meters:
         self.sites = tuple(sites)
         self.watching = self.sites[int(acts.sum()) :]
         self._sources: Indices = np.array(sources, dtype=np.int64)
+        self.bus_of: Indices = np.array([site.index for site in sites for _ in site.signals], np.int64)
 
     def __len__(self) -> int:
         return len(self._sources)

@@ -29,6 +29,7 @@ class Kind(StrEnum):
     RAMP = "ramp"
     FREQUENCY_STEP = "frequency_step"  # from a loss outside the case
     SWITCHING = "switching"  # of a shunt or a tap
+    PASSING_FAULT = "passing_fault"  # nothing stays out, and swings remain; only over operating points
 
 
 DISTURBANCES = (Kind.LOAD_STEP, Kind.RAMP, Kind.FREQUENCY_STEP, Kind.SWITCHING)
@@ -88,12 +89,11 @@ def _no_action(study: Study, outages: Sequence[Scenario], hard: set[Contingency]
     if not study.settings.no_action_share:
         return []
     total = study.settings.no_action_share * sum(outage.samples for outage in outages)
-    each = round(total / (len(Kind) - 1))
-    scenarios = [
-        Scenario(kind, Contingency(), max(each, _FEWEST_QUIET)) for kind in (Kind.QUIET, *DISTURBANCES)
-    ]
+    steady, following = (Kind.QUIET, *DISTURBANCES), (Kind.RECLOSURE, *RESPONSES)
+    each = round(total / (len(steady) + len(following)))
+    scenarios = [Scenario(kind, Contingency(), max(each, _FEWEST_QUIET)) for kind in steady]
     named = [outage.contingency for outage in outages if not outage.sampled_pair]
-    for kind in (Kind.RECLOSURE, *RESPONSES):
+    for kind in following:
         members = [c for c in named if c in hard or kind is Kind.RECLOSURE]
         scenarios += [Scenario(kind, c, max(each // len(members), 2)) for c in members]
     return scenarios

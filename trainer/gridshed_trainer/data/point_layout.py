@@ -71,11 +71,13 @@ class PointLayout(Layout):
         stored = np.clip((samples - self.offset) / self.unit, -_LARGEST_HALF, _LARGEST_HALF)
         return np.ascontiguousarray(stored.T, np.float16)
 
-    def pack_with_limits(self, event: Event, flow: PowerFlow, limits: Limits, weight: float) -> Packed:
+    def pack_with_limits(
+        self, event: Event, flow: PowerFlow, limits: Limits, weight: float, observed: Floats | None = None
+    ) -> Packed:
         """Only an outage has limits to watch. Raises CollapseError."""
         rows, slopes = np.zeros(self.size), np.zeros(self.slopes_shape)
         before = loading(event.post, limits)
-        rows[: self.weight_row] = self.pack(event, before.max(initial=0))[: self.weight_row]
+        rows[: self.weight_row] = self.pack(event, before.max(initial=0), observed)[: self.weight_row]
         rows[self.weight_row] = weight
         network = flow.network
         output_mw = network.starting_output(event.pre, event.post)

@@ -10,6 +10,7 @@ from gridshed_trainer.data.contingencies import expand
 from gridshed_trainer.data.events import SampleError, Simulator
 from gridshed_trainer.data.label import Notes, note_solve
 from gridshed_trainer.data.layout import Layout, Outcome
+from gridshed_trainer.data.observed import observed
 from gridshed_trainer.data.plan import DISTURBANCES, RESPONSES, Kind, Scenario
 from gridshed_trainer.data.point_layout import PointLayout
 from gridshed_trainer.data.priorities import LinearScreen, can_happen, priorities, spend
@@ -27,6 +28,7 @@ _NO_ACTION = {
     **dict.fromkeys((*DISTURBANCES, Kind.RECLOSURE), 1.0),
     **dict.fromkeys(RESPONSES, 0.75),
     Kind.LOAD_STEP: 2.0,
+    Kind.PASSING_FAULT: 1.0,
 }
 # Of the visits to a recorded hour. The others take it as it was.
 _VARIED_SHARE = 0.8
@@ -66,8 +68,14 @@ def plan_visits(study: Study) -> list[Scenario]:
             earlier = outages.get(outage, Scenario(Kind.OUTAGE, outage, 0, True))
             sampled = bool(entry.pairs) and earlier.sampled_pair
             outages[outage] = Scenario(Kind.OUTAGE, outage, max(claim, earlier.samples), sampled)
-    kinds = _NO_ACTION if settings.no_action_share else {}
+    kinds = _no_action(study) if settings.no_action_share else {}
     return [*outages.values(), *(Scenario(kind, Contingency(), 0) for kind in kinds)]
+
+
+def _no_action(study: Study) -> dict[Kind, float]:
+    """In the steady state nothing is left of a passing fault."""
+    short_term = study.settings.operating_points and study.settings.operating_points.short_term
+    return {kind: claim for kind, claim in _NO_ACTION.items() if short_term or kind is not Kind.PASSING_FAULT}
 
 
 def label_visits(job: VisitJob, task: VisitTask) -> tuple[NDArray[np.float16], NDArray[np.int8], Notes]:
@@ -92,8 +100,14 @@ def label_visits(job: VisitJob, task: VisitTask) -> tuple[NDArray[np.float16], N
             notes.scenarios[row], sample = draw.scenario, (str(scenario), visit * each + row % each)
             try:
                 event = simulator.event(scenario.kind, rng)
+                seen = None
+                if (
+                    settings.operating_points.short_term
+                ):  # from a stream of its own, so that the labels do not depend on it
+                    own = stream(settings.seed, "observed", sample[1])
+                    seen = observed(scenario.kind, event, draw.contingency, layout.meters, own)
                 packed = layout.pack_with_limits(
-                    event, event.flow or simulator.flow, study.limits, draw.weight
+                    event, event.flow or simulator.flow, study.limits, draw.weight, seen
                 )
             except SampleError as error:
                 notes.failures.append((*sample, str(error)))
@@ -126,7 +140,7 @@ def _draws(
         _Draw(int(k), outages[k].contingency, weight)
         for k, weight in zip(screened[chosen], weights, strict=True)
     ]
-    for k in spend(np.array(list(_NO_ACTION.values())), others, rng)[0] if others else ():
+    for k in spend(np.array(list(_no_action(study).values())), others, rng)[0] if others else ():
         kind, after = scenarios[len(outages) + k].kind, Contingency()
         if kind is Kind.RECLOSURE or kind in RESPONSES:
             after = outages[screened[_followed(kind, pushed, rng)]].contingency

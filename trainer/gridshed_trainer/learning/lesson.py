@@ -36,6 +36,7 @@ class View:
     plausible: Flags
     seen: Flags  # plausible and over the trigger: the network is asked about no other sample
     frequency_offset_hz: float = 0.0
+    ambient: Floats | None = None  # [sample, 2]: the σ of the ambient movement that `post` holds
 
     @property
     def telling(self) -> Flags:

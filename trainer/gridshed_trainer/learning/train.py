@@ -14,7 +14,7 @@ from gridshed_agent.core.card import FORMAT_VERSION
 from gridshed_agent.core.rule import reserve_bounds, shed_bound
 from gridshed_agent.core.signals import PD, PG
 from gridshed_agent.errors import JobError
-from gridshed_trainer.data.fingerprint import fingerprint
+from gridshed_trainer.data.fingerprint import fingerprints
 from gridshed_trainer.data.meters import Site
 from gridshed_trainer.data.point_store import PointDataset
 from gridshed_trainer.data.samples import catalogue, site_samples
@@ -89,9 +89,12 @@ class _Trainer:
         if self.samples.acts.any() and not (self.samples.acts & self.samples.validation).any():
             say("warning: too few samples to calibrate the gates and guards, which keep their defaults")
         # Its labels count reserves from before the event, which is what format 1 means.
-        self.old_labels = dataset.folder.name != fingerprint(study, dataset.samples_setting)
+        newest, *_, first = fingerprints(study, dataset.samples_setting)
+        self.old_labels = dataset.folder.name == first
         if self.old_labels:
             say("warning: an earlier release's dataset gives models of format 1; run `generate` for format 2")
+        elif study.points and dataset.folder.name != newest:
+            say("warning: an earlier release's dataset holds steady states only; run `generate` again")
         self.scale = price_scale(study)
         self.loss = Loss(training.loss, training.threshold / self.scale, training.cvar)
         epoch = int(self.samples.train.sum()) / BATCH

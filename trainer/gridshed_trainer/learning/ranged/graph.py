@@ -67,6 +67,10 @@ def _refused(op: GraphBuilder, centred: str, guard: RangeGuard) -> str:
     allowed = op(
         "Add", op("MatMul", sizes, guard.imbalance_share * np.abs(guard.balance)), guard.imbalance_mw
     )
+    active = np.diag(np.abs(guard.balance[len(guard.balance) // 2 :]))
+    after = op("MatMul", GRAPH_INPUT, np.vstack((active, active))[:, active.any(axis=0)])
+    flows = op("Sqrt", op("ReduceSumSquare", after, axes=[1], keepdims=0))
+    allowed = op("Add", allowed, op("Mul", flows, guard.flow_share))
     unbalanced = op("Greater", op("Abs", op("MatMul", centred, guard.balance)), allowed)
     farthest = op("ReduceMax", op("Mul", sizes, guard.reach), axes=[1], keepdims=0)
     return op("Or", unbalanced, op("Greater", farthest, 1.0))

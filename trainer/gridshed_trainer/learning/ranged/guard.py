@@ -14,13 +14,15 @@ from gridshed_trainer.learning.guard import clustered
 from gridshed_trainer.learning.lesson import View
 
 _ACTING_PATTERNS, _CALM_PATTERNS = 32, 16
-_MOST_NUMBERS = 24_000  # in one set of patterns, which bounds the file of a bus with many lines
+_MOST_NUMBERS = 16_000  # in one set of patterns, which bounds the file of a bus with many lines
 _SAMPLES_PER_SIGNAL = 5  # in a pattern, on average
 _RIDGE = 5.0  # in samples
 # No pattern is narrower than twice the reference noise of a step, or than this share of its own steps.
 _NOISE_FLOOR, _STEP_FLOOR = 2 * 2**0.5, 0.05
 # The active powers of a bus add up to nothing, so their steps do too, but for this share of their sizes.
 _IMBALANCE_SHARE = 0.05
+# Unsynchronised meters add up to this many σ of the largest ambient movement, of the powers' Euclidean norm.
+_IMBALANCE_SIGMAS = 2.0
 # A power is far outside the trained range from this share of that range on, and this many triggers.
 _FAR_SHARE, _FAR_TRIGGERS = 0.5, 10.0
 
@@ -47,9 +49,12 @@ class RangeGuard:
     imbalance_mw: float
     imbalance_share: float
     reach: Floats  # by feature: 1 over the distance from `centre` that is far out; 0 for no limit
+    flow_share: float = 0.0  # of the active powers after the step, by which it may miss the balance too
 
 
-def fit_range_guard(view: View, trained: Flags, acts: Flags, rng: np.random.Generator) -> RangeGuard:
+def fit_range_guard(
+    view: View, trained: Flags, acts: Flags, rng: np.random.Generator, ambient: float = 0.0
+) -> RangeGuard:
     """`acts` are the samples on which this bus's network acts, and should."""
     usable = trained & view.plausible
     usable = usable if usable.any() else trained
@@ -71,6 +76,7 @@ def fit_range_guard(view: View, trained: Flags, acts: Flags, rng: np.random.Gene
         float(np.linalg.norm(signs * view.trigger)),
         _IMBALANCE_SHARE,
         np.append(is_power / far, nothing),
+        _IMBALANCE_SIGMAS * ambient,
     )
 
 

@@ -101,7 +101,9 @@ def _loss(
     networks: Any, objective: Objective, data: TrainingSet, banks: Any, rows: Any, offset: Any, joint: Any
 ) -> Any:
     teams = zip(networks, data.teams, objective.rooms, banks, strict=True)
-    ran = (run_team(layers, team, room, rows, bank, offset) for layers, team, room, bank in teams)
+    ran = (
+        run_team(layers, team, room, rows, bank, offset, data.outage) for layers, team, room, bank in teams
+    )
     outputs, asked = map(jnp.concatenate, zip(*ran, strict=True))
     price = jnp.concatenate([team.price[:, rows] for team in data.teams]).astype(jnp.float32)
     errors = sample_losses(objective.loss, outputs, price, data.acts[rows], data.calm[rows])

@@ -12,6 +12,7 @@ from gridshed_trainer.data.noise import Instruments
 from gridshed_trainer.learning.lesson import View
 from gridshed_trainer.learning.network import Layers, forward
 from gridshed_trainer.learning.optimiser import draws_from
+from gridshed_trainer.learning.ranged.ambient import circuits, moved
 from gridshed_trainer.learning.ranged.encoding import Encoder, encode
 from gridshed_trainer.learning.runtime import jax, jnp
 
@@ -20,6 +21,8 @@ _WIDTHS = (8, 12, 16, 22, 32, 48)
 _TEAM_SIZE = 30
 # Beyond the expected count, in σ. A sample that finds no room counts, for that bus and batch, as unnoticed.
 _SPARE_SIGMAS = 2.0
+# A disturbance calls for no action at any size, so each stands for many. The σ of the logarithm of its size:
+_STRETCH = 0.35
 
 
 class Member(NamedTuple):
@@ -31,6 +34,8 @@ class Member(NamedTuple):
     features: Any  # [sample, 2 × width], true values
     seen: Any  # [sample]
     price: Any  # [sample, 2]: the label's α and α_shed over the price scale
+    ambient: Any  # [sample, 2]
+    circuits: Any
 
 
 def team_width(signals: int) -> int:
@@ -45,8 +50,13 @@ def member(view: View, encoder: Encoder, price_scale: float) -> Member:
     features[:, 1, : len(view.trigger)] = true.step
     errors = Instruments(*(np.pad(values, (0, spare)) for values in view.instruments))
     price = (np.column_stack((true.alpha, true.alpha_shed)) / price_scale).astype(np.float16)
-    fixed = jax.tree.map(np.float32, (encoder, errors, centre))
-    return Member(*fixed, features.reshape(len(features), -1), view.seen, price)  # type: ignore[call-arg]
+    ambient = (np.zeros(price.shape) if view.ambient is None else view.ambient).astype(np.float16)
+    encoder, errors, centre, of_circuit = jax.tree.map(
+        np.float32, (encoder, errors, centre, circuits(view.site.signals, len(centre)))
+    )
+    return Member(
+        encoder, errors, centre, features.reshape(len(features), -1), view.seen, price, ambient, of_circuit
+    )
 
 
 def form_teams(widths: Sequence[int], noticed: Sequence[float]) -> list[tuple[list[int], int]]:
@@ -61,8 +71,13 @@ def form_teams(widths: Sequence[int], noticed: Sequence[float]) -> list[tuple[li
     return teams
 
 
-def run_team(layers: Layers, team: Member, room: int, rows: Any, bank: Any, offset: Any) -> tuple[Any, Any]:
-    """The outputs, [member, sample, 3], and for which samples they hold."""
+def run_team(
+    layers: Layers, team: Member, room: int, rows: Any, bank: Any, offset: Any, outage: Any = None
+) -> tuple[Any, Any]:
+    """The outputs, [member, sample, 3], and for which samples they hold.
+
+    `outage` has a flag for each sample of the dataset. The steps of the others are stretched at random.
+    """
     seen, members = team.seen[:, rows], jnp.arange(len(team.seen))[:, None]
     place = jnp.cumsum(seen, axis=1) - 1
     asked = seen & (place < room)
@@ -70,11 +85,20 @@ def run_team(layers: Layers, team: Member, room: int, rows: Any, bank: Any, offs
         jnp.zeros((len(seen), room), int).at[members, jnp.where(asked, place, room)].set(rows, mode="drop")
     )
 
-    def one_network(layers: Layers, own: Member, offset: Any) -> Any:
+    def one_network(layers: Layers, own: Member, offset: Any, stretch: Any) -> Any:
         pre, step = jnp.split(own.features.astype(jnp.float32), 2, axis=1)
-        measured = own.instruments.measure(pre + own.centre, step, draws_from(bank, offset, room))
+        pre, sigmas = pre + own.centre, own.ambient.astype(jnp.float32)
+        draws = draws_from(bank, offset + BATCH, room)
+        step = moved(pre, step * jnp.exp(stretch[:, None] * draws[2, :, :1]), sigmas, own.circuits, draws)
+        measured = own.instruments.measure(pre, step, draws_from(bank, offset, room))
         return forward(layers, encode(own.encoder, *measured))
 
-    batch = team._replace(features=team.features[members, gathered], seen=None, price=None)
-    outputs = jax.vmap(one_network)(layers, batch, offset + 997 * members[:, 0])
+    batch = team._replace(
+        features=team.features[members, gathered],
+        ambient=team.ambient[members, gathered],
+        seen=None,
+        price=None,
+    )
+    stretch = jnp.zeros(gathered.shape) if outage is None else _STRETCH * ~outage[gathered]
+    outputs = jax.vmap(one_network)(layers, batch, offset + 997 * members[:, 0], stretch)
     return jnp.take_along_axis(outputs, jnp.clip(place, 0, room - 1)[:, :, None], axis=1), asked

@@ -10,6 +10,7 @@ import numpy as np
 
 from gridshed_agent.core.signals import Floats
 from gridshed_trainer.data.meters import Site
+from gridshed_trainer.data.plan import Kind
 from gridshed_trainer.data.point_store import PointDataset
 from gridshed_trainer.data.samples import Catalogue, site_samples
 from gridshed_trainer.data.sampling import stream
@@ -17,6 +18,7 @@ from gridshed_trainer.learning.export import finished_model, site_lines
 from gridshed_trainer.learning.lesson import View, price_scale, view
 from gridshed_trainer.learning.losses import Loss
 from gridshed_trainer.learning.network import Layers, forward, initial_layers, price_z, to_price
+from gridshed_trainer.learning.ranged.ambient import with_ambient
 from gridshed_trainer.learning.ranged.encoding import Encoder, encode, encoded_size, fit_encoder
 from gridshed_trainer.learning.ranged.graph import build_range_graph
 from gridshed_trainer.learning.ranged.guard import fit_range_guard
@@ -30,7 +32,8 @@ from gridshed_trainer.study.study import Study
 # For a study that sets no `epochs`: this many, within a range of steps.
 _EPOCHS = 70
 _STEPS = (1000, 7000)
-_QUIET_CHANCE = 0.2  # a quiet period hardly ever passes a trigger
+# How much more often these are drawn. An export through the grid moves flows as a distant outage does.
+_CHANCES = {Kind.FREQUENCY_STEP: 2.5, Kind.RAMP: 1.5, Kind.SWITCHING: 1.5, Kind.QUIET: 0.7}
 _LEAST_SHED_SHARE = 0.25
 _CHUNK = 4096
 
@@ -39,7 +42,9 @@ class RangeTrainer:
     def __init__(self, study: Study, dataset: PointDataset, samples: Catalogue, loss: Loss) -> None:
         self._study, self._dataset, self._samples, self._loss = study, dataset, samples, loss
         self._scale = price_scale(study)
-        chance = samples.train * np.where(samples.quiet, _QUIET_CHANCE, 1.0)
+        self._ambient = 0.0 if study.settings.noise == "none" else study.settings.training.ambient
+        by_scenario = np.array([_CHANCES.get(scenario.kind, 1.0) for scenario in dataset.scenarios])
+        chance = samples.train * by_scenario[samples.scenario]
         self._chance = chance / chance.sum()
 
     def models(self, sites: Sequence[Site], pool: Executor) -> dict[int, bytes]:
@@ -92,7 +97,10 @@ class RangeTrainer:
         return cost, max(float(shed_mw.sum()) / count, _LEAST_SHED_SHARE * cost / self._scale)
 
     def _view(self, site: Site) -> View:
-        return view(self._study, site, site_samples(self._dataset, site), self._samples)
+        study, samples = self._study, self._samples
+        still = view(study, site, site_samples(self._dataset, site), samples)
+        rng = stream(study.settings.seed, "ambient", site.number)
+        return with_ambient(still, self._ambient, samples.quiet, rng)
 
     def _member(self, site: Site) -> Member:
         seen_by, trained, width = self._view(site), self._samples.train, team_width(len(site.signals))
@@ -130,7 +138,11 @@ class RangeTrainer:
         if not (acts & samples.train).any():  # nothing has taught this gate when to open
             layers = [*layers[:-1], (0 * layers[-1][0], np.array((0, 0, -10), np.float32))]
         guard = fit_range_guard(
-            seen_by, samples.train, acts, stream(self._study.settings.seed, "guard", site.number)
+            seen_by,
+            samples.train,
+            acts,
+            stream(self._study.settings.seed, "guard", site.number),
+            self._ambient,
         )
         graph = build_range_graph(encoder, layers, self._scale, guard)
         return finished_model(self._study, seen_by, samples, graph, lambda rows: outputs(rows)[:, :2])
