@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _SECONDS = (0, 1e7)
 # A reading can be a frame old when it is polled, and its agent a poll late.
 _GUARD_FRAMES = 3
+_DYNAMIC_UNIT_LAG_S = 5.0  # of the time-domain plant, which the agents' configs must state
 
 
 def register(commands: "Commands") -> None:
@@ -37,8 +38,8 @@ def register(commands: "Commands") -> None:
     add("--buses", type=rows, metavar="IDS", help="default: those of --models, or all that can act")
     add("--transport", choices=("mqtt", "modbus", "mixed"), default="mqtt", help="default: mqtt")
     add("--rate", type=_within(10, 120), default=30.0, metavar="HZ", help="frames a second; default: 30")
-    add("--swing", type=_swing, metavar="HZ,DAMPING,SHARE", help="power swings, such as 0.8,0.1,0.3")
-    add("--seed", type=_whole(2**32 - 1), default=0, metavar="N", help="of the meters' errors; default: 0")
+    add("--swing", type=_swing, metavar="HZ,DAMPING,SHARE", help="one synthetic swing, such as 0.8,0.1,0.3")
+    add("--seed", type=_whole(2**32 - 1), default=0, metavar="N", help="of all that is drawn; default: 0")
     add("--modbus-port", type=_whole(65535), default=0, metavar="PORT", help="default: a free one")
     add = parser.add_argument_group("broker").add_mutually_exclusive_group().add_argument
     add("--broker", type=_broker, metavar="HOST:PORT", help="use this one instead of starting one")
@@ -56,6 +57,9 @@ def register(commands: "Commands") -> None:
         metavar="SECONDS",
         help="its time constant; default: 0",
     )
+    add = parser.add_argument_group("time domain").add_argument
+    add("--dynamics", action="store_true", help="simulate machines, controls and loads with ANDES")
+    add("--fault", action="store_true", help="with --dynamics: a five-cycle fault causes the outage")
     outage = parser.add_argument_group("outage")
     outage.add_argument("--branches", type=rows, default=(), metavar="ROWS", help="such as 38,127")
     outage.add_argument("--generators", type=rows, default=(), metavar="ROWS")
@@ -112,9 +116,6 @@ def _broker(text: str) -> "Broker":
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    from gridshed_trainer.grid.case import Contingency
-    from gridshed_trainer.testbed.plant import Plant
-
     timed = arguments.trip_when_armed or arguments.trip_after is not None
     if timed and not (arguments.branches or arguments.generators):
         raise InputError("there is nothing to trip: name an outage with --branches or --generators")
@@ -122,10 +123,7 @@ def _run(arguments: argparse.Namespace) -> int:
         raise InputError("--configs needs --models")
     if arguments.configs and arguments.configs.exists() and not arguments.configs.is_dir():
         raise InputError("--configs must name a folder", arguments.configs)
-    outage = Contingency(arguments.branches, arguments.generators)
-    plant = Plant(
-        study_at(open_study(arguments.study), arguments.at), outage, arguments.swing, arguments.seed
-    )
+    plant = _plant(arguments)
     with (
         suppress(KeyboardInterrupt),  # the usual way to end it
         Interrupt() as interrupt,
@@ -133,6 +131,23 @@ def _run(arguments: argparse.Namespace) -> int:
     ):
         _serve(arguments, plant, Path(folder), interrupt)
     return 0
+
+
+def _plant(arguments: argparse.Namespace) -> "Plant":
+    from gridshed_trainer.grid.case import Contingency
+    from gridshed_trainer.testbed.plant import Plant
+
+    if arguments.fault and not (arguments.dynamics and (arguments.branches or arguments.generators)):
+        raise InputError("--fault needs --dynamics, and an outage with --branches or --generators")
+    if arguments.dynamics and (arguments.swing or arguments.shed_delay or arguments.unit_lag):
+        raise InputError("--dynamics has its own swings and lags: drop --swing, --shed-delay and --unit-lag")
+    outage = Contingency(arguments.branches, arguments.generators)
+    study = study_at(open_study(arguments.study), arguments.at)
+    if not arguments.dynamics:
+        return Plant(study, outage, arguments.swing, arguments.seed)
+    from gridshed_trainer.testbed.moving_plant import MovingPlant
+
+    return MovingPlant(study, outage, arguments.fault, arguments.seed, round(arguments.rate))
 
 
 def _serve(arguments: argparse.Namespace, plant: "Plant", folder: Path, interrupt: Interrupt) -> None:
@@ -154,7 +169,7 @@ def _serve(arguments: argparse.Namespace, plant: "Plant", folder: Path, interrup
         arguments.mqtt_port,
         arguments.modbus_port,
         arguments.shed_delay,
-        arguments.unit_lag,
+        _DYNAMIC_UNIT_LAG_S if arguments.dynamics else arguments.unit_lag,
     )
     started_s = time.monotonic()
 

@@ -25,6 +25,8 @@ class Action(NamedTuple):
 class Plant:
     """The grid at one operating point. It loses one given outage, and carries out the agents' actions."""
 
+    moves = False  # whether `state` changes between a switching and an action
+
     def __init__(self, study: Study, outage: Contingency, swing: Swing | None = None, seed: int = 0) -> None:
         if cause := outage_fault(study.case, outage):
             raise InputError(cause + (study.point_name and f" at {study.point_name}"), study.path)
@@ -75,14 +77,18 @@ class Plant:
         """Once these, and no others, are carried out in full."""
         pre = self.study.nominal
         flow, post = (self.outage_flow, self.unaided) if self.tripped else (self._intact_flow, pre)
-        shed_mw, reserve_mw = np.zeros((2, len(pre.pd_mw)))
-        for bus, action in actions.items():
-            shed_mw[self.all_sites[bus].index], reserve_mw[self.all_sites[bus].index] = action
+        shed_mw, reserve_mw = self._by_index(actions)
         try:
             acts = shed_mw.any() or reserve_mw.any()
             return carry_out(flow, pre, post, reserve_mw, shed_mw, self.from_before) if acts else post
         except CollapseError as error:
             raise JobError(f"the grid collapses under the agents' setpoints: {error}") from None
+
+    def _by_index(self, actions: Mapping[int, Action]) -> tuple[Floats, Floats]:
+        shed_mw, reserve_mw = np.zeros((2, len(self.study.case.buses)))
+        for bus, action in actions.items():
+            shed_mw[self.all_sites[bus].index], reserve_mw[self.all_sites[bus].index] = action
+        return shed_mw, reserve_mw
 
     def _solve(self, now_s: float) -> None:
         self.state = self.state_under(self.actions)

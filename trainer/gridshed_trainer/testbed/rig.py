@@ -14,7 +14,7 @@ from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.ols.security import is_secure
 from gridshed_trainer.testbed.actuators import Actuators
 from gridshed_trainer.testbed.broker import start_broker
-from gridshed_trainer.testbed.condition import condition
+from gridshed_trainer.testbed.condition import Condition, condition
 from gridshed_trainer.testbed.messages import AgentStatus, Order
 from gridshed_trainer.testbed.modbus import MAX_DEVICES, ModbusMeters
 from gridshed_trainer.testbed.plant import Action, Plant
@@ -25,6 +25,10 @@ _CONNECT_S = 10.0
 # An agent arms on a part of its state before, and has all of it this much later.
 _STEADY_S = 1.5
 _REPEAT_NOTICE_S = 10.0
+_REPORT_S, _REPORT_PCT = (
+    1.0,
+    0.5,
+)  # a moving grid gets a line this often, if its worst line has moved this far
 
 
 @dataclass(frozen=True)
@@ -60,11 +64,13 @@ class Rig:
         self.checks: list[Callable[[], None]] = []  # called at each frame; they raise to end the run
         self.agents: dict[int, AgentStatus] = {}
         self.dead: set[int] = set()  # the buses whose agents are not expected to arm
-        self.actuators = Actuators(layout.shed_delay_s, layout.unit_lag_s)
+        self.actuators = Actuators() if plant.moves else Actuators(layout.shed_delay_s, layout.unit_lag_s)
         self.tripped_s = math.nan
         self.ordered_s: dict[int, float] = {}  # by bus: the arrival of its last change of setpoint
         self._all_armed_s = math.inf
         self._noticed_s: dict[str, float] = {}
+        self._reported: Condition | None = None
+        self._report_s = math.inf
 
     def run(self, timeout_s: float = math.inf, until: Callable[[], bool] = lambda: False) -> bool:
         """Whether `until` came true in time."""
@@ -76,6 +82,7 @@ class Rig:
                 check()
             self._listen()
             self._send_frames()
+            self._report_movement()
             # Frames that are late are left out, as a meter would.
             due_s = max(due_s + 1 / self.layout.rate_hz, time.monotonic())
             time.sleep(max(due_s - time.monotonic(), 0))
@@ -92,11 +99,30 @@ class Rig:
         plant = self.plant
         if plant.outage == Contingency():
             self._notice("ignored a command: no outage was named with --branches or --generators")
+        elif plant.moves and plant.tripped and not tripped and plant.outage.generators:
+            self._notice("ignored a command: with --dynamics, a generator cannot be restored")
         elif tripped != plant.tripped:
             now_s = time.monotonic()
             self.tripped_s = now_s if tripped else math.nan
             plant.switch(now_s, tripped)
-            self.say_condition(f"{'tripped' if tripped else 'restored'} {plant.outage}")
+            cause = f"{'tripped' if tripped else 'restored'} {plant.outage}"
+            if plant.moves:
+                self._say(cause)
+                self._reported, self._report_s = None, now_s + _REPORT_S
+            else:
+                self.say_condition(cause)
+
+    def _report_movement(self) -> None:
+        if (now_s := time.monotonic()) < self._report_s:
+            return
+        self._report_s = now_s + _REPORT_S
+        last, now = self._reported, condition(self.plant.study, self.plant.state)
+        if last is None or last.secure != now.secure or abs(last.worst_pct - now.worst_pct) >= _REPORT_PCT:
+            self._reported = now
+            self.say_condition(f"{self._shed_in_all()}, mean of the last second")
+
+    def _shed_in_all(self) -> str:
+        return f"{sum(action.shed_mw for action in self.plant.actions.values()):.2f} MW shed in all"
 
     def _send_frames(self) -> None:
         true, ts = self.plant.true_values(time.monotonic()), time.time()
@@ -132,9 +158,10 @@ class Rig:
         sheds = any(new.shed_mw != plant.actions.get(bus, Action()).shed_mw for bus, new in changes.items())
         was_secure = is_secure(plant.state, plant.study.limits)
         plant.act(now_s, changes)
-        if sheds or not self.layout.unit_lag_s or was_secure != is_secure(plant.state, plant.study.limits):
-            total_mw = sum(action.shed_mw for action in plant.actions.values())
-            self.say_condition(f"{total_mw:.2f} MW shed in all")
+        if plant.moves:
+            self._reported, self._report_s = None, min(self._report_s, now_s + _REPORT_S)
+        elif sheds or not self.layout.unit_lag_s or was_secure != is_secure(plant.state, plant.study.limits):
+            self.say_condition(self._shed_in_all())
 
     def _note_order(self, order: Order, arrived_s: float) -> None:
         self.ordered_s[order.bus] = arrived_s
