@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gridshed_trainer.grid.case import WHERE_GIVEN
 from gridshed_trainer.study.study import Study
 
 # Raise this with any change to the code that alters the samples or their labels.
@@ -50,6 +51,9 @@ def _feed(digest: "hashlib._Hash", value: object) -> None:
         digest.update(repr(value.shape).encode() + value.astype("<f8").tobytes())
     elif is_dataclass(value):
         _feed(digest, tuple(getattr(value, key.name) for key in fields(value) if key.compare))
+        for key in fields(value):
+            if key.metadata.get(WHERE_GIVEN) and (given := getattr(value, key.name)).any():
+                _feed(digest, (key.name, given.real, given.imag))
     elif isinstance(value, Path):
         pass  # what counts is a file's content, wherever it lies
     elif isinstance(value, tuple):

@@ -34,6 +34,8 @@ class Meters:
 
         sites: list[Site] = []
         sources: list[int] = []
+        feeders, fixed_at = case.fixed_feeders, 5 * n + 4 * lines
+        self._reads_fixed = bool(feeders)
         acts = buses.in_service & (generates | (buses.pd_mw > 0))
         for i in map(int, (*np.flatnonzero(acts), *np.flatnonzero(buses.in_service & ~acts & watching))):
             local = (PD, QD, VM, FREQ, PG) if generates[i] else (PD, QD, VM, FREQ)
@@ -44,6 +46,8 @@ class Meters:
             ]
             for row, source, far in ends[i]:
                 rows += [(branch_p(row), source, far), (branch_q(row), source + lines, far)]
+            if feeder := feeders.get(i):
+                rows += [(branch_p(feeder), fixed_at + i, None), (branch_q(feeder), fixed_at + n + i, None)]
             names, positions, far_buses = zip(*rows, strict=True)
             span = slice(len(sources), len(sources) + len(rows))
             sites.append(Site(i, int(buses.number[i]), names, far_buses, span))
@@ -60,4 +64,7 @@ class Meters:
         """The true value of every signal, site after site."""
         at_buses = (state.pd_mw, state.qd_mvar, state.vm_pu, state.freq_hz, state.pg_mw)
         at_ends = (state.from_mva.real, state.from_mva.imag, state.to_mva.real, state.to_mva.imag)
-        return np.concatenate(at_buses + at_ends)[self._sources]
+        if not self._reads_fixed:
+            return np.concatenate(at_buses + at_ends)[self._sources]
+        fixed = (state.fixed_mva if len(state.fixed_mva) else 0j) * state.energised
+        return np.concatenate((*at_buses, *at_ends, fixed.real, fixed.imag))[self._sources]

@@ -53,13 +53,14 @@ def _add_network(system: Any, case: Case, state: State) -> None:
             system.add(
                 "Shunt", {"bus": idx, "Sn": base, "g": buses.gs_mw[i] / base, "b": buses.bs_mvar[i] / base}
             )
-    for k in range(len(branches)):
+    for k, (near, far) in enumerate(case.end_shunts_pu.reshape(2, -1).T):
         ends = {"idx": k, "bus1": number[branches.from_bus[k]], "bus2": number[branches.to_bus[k]]}
         series = {"r": branches.r_pu[k] - _ADDED_PU, "x": branches.x_pu[k] - _ADDED_PU}
         if not (branches.r_pu[k] or branches.x_pu[k]):  # only out of service
             series["x"] = 1.0
         ratio = {"tap": branches.tap[k], "phi": np.radians(branches.shift_deg[k])}
-        system.add("Line", {**ends, **series, **ratio, "b": branches.b_pu[k], "Sn": base})
+        shunts = {"g1": near.real, "b1": near.imag, "g2": far.real, "b2": far.imag}
+        system.add("Line", {**ends, **series, **ratio, **shunts, "b": branches.b_pu[k], "Sn": base})
 
 
 def _add(system: Any, device: Device | None, **links: float) -> None:

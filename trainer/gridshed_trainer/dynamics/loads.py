@@ -43,6 +43,10 @@ class Demand:
         ratio = vm_pu / self._vm_pu
         return self.load * [following(ratio, exponent)[0] for exponent in self._exponents]
 
+    def held(self, vm_pu: Floats) -> Floats:
+        """The share of `injected` that flows at these voltages."""
+        return following(vm_pu / self._vm_pu, 0.0)[0]
+
     def drawn(self, vm_pu: Floats) -> tuple[Floats, Floats]:
         """P and Q, and their derivatives by the voltage."""
         return _drawn(vm_pu, self._vm_pu, *self._exponents, self.load, self.injected, self.fault)

@@ -212,6 +212,8 @@ class TimeDomainPlant:
             self._demand.injected, (outputs.pg_mw + moved_mw, outputs.qg_mvar), strict=True
         ):
             total[:] = np.bincount(self._case.generators.bus, power * counted, len(total))
+        if len(fixed := self._network.admittances.fixed):
+            self._demand.injected -= [fixed.real, fixed.imag]
 
     def _check_rest(self, dyr: Path | None) -> None:
         self._set_powers(0.0)
@@ -248,6 +250,9 @@ class TimeDomainPlant:
         pd, qd = self._demand.served(vm) * (base * live)
         has_units = np.bincount(self._case.generators.bus, self._running, len(live)) > 0
         generated = (at_bus + 1j * self._demand.fault * vm**2) * base + pd + 1j * qd
+        if len(fixed := network.fixed_mva):
+            fixed = fixed * self._demand.held(vm)
+            generated += fixed - network.fixed_mva
         branches = len(self._closed)
         return State(
             vm_pu=vm * live,
@@ -262,6 +267,8 @@ class TimeDomainPlant:
             energised=live,
             q_limit=np.zeros(len(live), np.int8),
             lost_load_mw=self._pre.lost_load_mw + network.lost_load_mw(self._pre.pd_mw),
+            fixed_mva=fixed,
+            current_at=network.current_at,
         )
 
     def _estimate_frequency(self, va_rad: Floats) -> Floats:

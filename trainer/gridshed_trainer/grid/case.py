@@ -9,8 +9,19 @@ from numpy.typing import NDArray
 from gridshed_agent.core.signals import Flags, Floats
 
 Indices = NDArray[np.int64]
+_Complexes = NDArray[np.complex128]
 # What limits a unit to the output that is available at the time; empty for a unit that can rise to its Pmax.
 Resource = Literal["wind", "solar", "hydro", ""]
+
+
+# The metadata key of an array that most cases have only zeros in. A dataset depends on it in the others.
+WHERE_GIVEN = "where_given"
+
+
+def _fill_absent(owner: object, name: str, *shape: int) -> None:
+    values = getattr(owner, name)
+    if values.shape != shape and not values.any():
+        object.__setattr__(owner, name, np.zeros(shape, values.dtype))
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,16 @@ class Buses:
     regulated: Flags  # type PV or reference in the file
     reference: Flags
     in_service: Flags  # False for an isolated bus, whose branches and units are then out of service too
+    # P + jQ that DC converters, FACTS devices and motors draw. It is not load: nothing sheds or scales it.
+    fixed_mva: _Complexes = field(
+        default_factory=lambda: np.zeros(0, np.complex128), compare=False, metadata={WHERE_GIVEN: True}
+    )
+    # A swing bus whose units ignore their Q limits, because the file's own state does.
+    q_unlimited: Flags = field(default_factory=lambda: np.zeros(0, np.bool_), compare=False)
+
+    def __post_init__(self) -> None:
+        _fill_absent(self, "fixed_mva", len(self))
+        _fill_absent(self, "q_unlimited", len(self))
 
     def __len__(self) -> int:
         return len(self.number)
@@ -46,6 +67,14 @@ class Branches:
     angle_min_deg: Floats  # -inf and inf where there is no limit
     angle_max_deg: Floats
     in_service: Flags
+    # [branch, 2]: G + jB at 1 pu of the shunts that trip with a line, beyond its charging. The first is at
+    # the bus of the lower number, so that they stay in place whichever way round a file lists the line.
+    end_shunts_mva: _Complexes = field(
+        default_factory=lambda: np.zeros(0, np.complex128), compare=False, metadata={WHERE_GIVEN: True}
+    )
+
+    def __post_init__(self) -> None:
+        _fill_absent(self, "end_shunts_mva", len(self), 2)
 
     def __len__(self) -> int:
         return len(self.from_bus)
@@ -118,6 +147,22 @@ class Case:
     rate_b_mva: Floats = field(default_factory=lambda: np.zeros(0), compare=False)
     rate_c_mva: Floats = field(default_factory=lambda: np.zeros(0), compare=False)
     nominal_hz: float | None = field(default=None, compare=False)  # None if the file does not say
+    # By branch: its ratings are currents, given as the MVA that they carry at 1 pu. Empty if none is.
+    current_rated: Flags = field(default_factory=lambda: np.zeros(0, np.bool_), compare=False)
+
+    @property
+    def end_shunts_pu(self) -> _Complexes:
+        """By branch end: the from ends, then the to ends."""
+        branches, number = self.branches, self.buses.number
+        low, high = branches.end_shunts_mva.T / self.base_mva
+        rising = number[branches.from_bus] < number[branches.to_bus]
+        return np.concatenate([np.where(rising, low, high), np.where(rising, high, low)])
+
+    @property
+    def fixed_feeders(self) -> dict[int, int]:
+        """By bus position: the row under which its fixed injection is metered, after the last branch's."""
+        at = np.flatnonzero((self.buses.fixed_mva != 0) & self.buses.in_service).tolist()
+        return {bus: row for row, bus in enumerate(at, len(self.branches) + 1)}
 
 
 @dataclass(frozen=True, order=True)

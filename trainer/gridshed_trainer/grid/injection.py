@@ -15,7 +15,7 @@ _GROUNDING = 100.0
 
 @kernel
 def powers(y: Admittances, va: Floats, vm: Floats) -> tuple[Phasors, Phasors, Phasors]:
-    """What leaves each bus, what leaves each branch end, and the cross term of the latter.
+    """What leaves each bus, with its fixed injection; what leaves each branch end, and its cross term.
 
     S = conj(own)·V_near² + C, with the cross term C = conj(mutual)·V_near·V_far·e^(j(θ_near − θ_far)).
     """
@@ -23,6 +23,8 @@ def powers(y: Admittances, va: Floats, vm: Floats) -> tuple[Phasors, Phasors, Ph
     for bus in range(len(vm)):
         voltage[bus] = complex(vm[bus] * np.cos(va[bus]), vm[bus] * np.sin(va[bus]))
         at_bus[bus] = np.conj(y.shunt[bus]) * vm[bus] ** 2
+    for bus in range(len(y.fixed)):
+        at_bus[bus] += y.fixed[bus]
     at_end, cross = np.empty_like(y.own), np.empty_like(y.own)
     for end in range(len(y.near)):
         near = y.near[end]

@@ -24,6 +24,7 @@ class Admittances(NamedTuple):
     own: Phasors
     mutual: Phasors
     shunt: Phasors  # by bus
+    fixed: Phasors = np.zeros(0, np.complex128)  # by bus: a power drawn at any voltage; empty if none is
 
 
 class Network:
@@ -53,13 +54,19 @@ class Network:
         self.island: Indices = np.where(self.energised, np.cumsum(viable)[part] - 1, -1)
         self.in_service: Flags = closed & self.energised[branches.from_bus]  # by branch
         self.running: Flags = running & self.energised[units.bus]  # by generator
-        self.admittances = _admittances(case, self.in_service, self.energised)
+        self.admittances = admittances(case, self.in_service, self.energised)
+        self.fixed_mva: Phasors = self.admittances.fixed * case.base_mva  # as in State, like the next
+        self.current_at: Indices = np.zeros(0, np.int64)
+        if case.current_rated.any():
+            self.current_at = np.where(np.tile(case.current_rated, 2), self.admittances.near, -1)
 
         fixed = np.full(len(units), np.nan) if dispatch.fixed_mvar is None else dispatch.fixed_mvar
         self.pmin_mw = _by_bus(case, units.pmin_mw, self.running)
         self.pmax_mw = _by_bus(case, units.pmax_mw, self.running)
         self.qmin_mvar = _by_bus(case, np.where(np.isnan(fixed), units.qmin_mvar, fixed), self.running)
         self.qmax_mvar = _by_bus(case, np.where(np.isnan(fixed), units.qmax_mvar, fixed), self.running)
+        unlimited = case.buses.q_unlimited & (_by_bus(case, np.ones(len(units)), self.running) > 0)
+        self.qmin_mvar[unlimited], self.qmax_mvar[unlimited] = -np.inf, np.inf
         self.schedule_mw = _by_bus(case, dispatch.pg_mw, self.running)
         self.regulated: Flags = self.qmax_mvar > self.qmin_mvar
         self.vset_pu: Floats = np.zeros(len(case.buses))  # 0 at a bus without units
@@ -135,13 +142,13 @@ def _viable(case: Case, part: Indices, running: Flags) -> Flags:
     """By part: it has generation, and is not just units with no load that must produce or hold no voltage."""
     capacity = np.bincount(part, _by_bus(case, np.maximum(case.generators.pmax_mw, 0.0), running))
     minimum = np.bincount(part, _by_bus(case, case.generators.pmin_mw, running))
-    loads = np.bincount(part, case.buses.pd_mw > 0)
+    loads = np.bincount(part, (case.buses.pd_mw > 0) | (case.buses.fixed_mva.real > 0))
     units = case.generators
     holds_voltage = np.bincount(part, _by_bus(case, units.qmax_mvar - units.qmin_mvar, running)) > 0
     return np.asarray((capacity > 0) & ((loads > 0) | ((minimum <= 0) & holds_voltage)))
 
 
-def _admittances(case: Case, closed: Flags, energised: Flags) -> Admittances:
+def admittances(case: Case, closed: Flags, energised: Flags) -> Admittances:
     """The π model behind an ideal transformer of ratio tap·e^(j·shift) at the from end."""
     branches, buses = case.branches, case.buses
     series = closed / np.where(closed, branches.r_pu + 1j * branches.x_pu, 1.0)
@@ -150,7 +157,8 @@ def _admittances(case: Case, closed: Flags, energised: Flags) -> Admittances:
     return Admittances(
         near=np.concatenate([branches.from_bus, branches.to_bus]),
         far=np.concatenate([branches.to_bus, branches.from_bus]),
-        own=np.concatenate([own / branches.tap**2, own]),
+        own=np.concatenate([own / branches.tap**2, own]) + case.end_shunts_pu * np.tile(closed, 2),
         mutual=np.concatenate([-series / ratio.conj(), -series / ratio]),
         shunt=(buses.gs_mw + 1j * buses.bs_mvar) * energised / case.base_mva,
+        fixed=buses.fixed_mva * energised / case.base_mva if buses.fixed_mva.any() else buses.fixed_mva[:0],
     )

@@ -74,7 +74,8 @@ class PowerFlow:
             at_end = self._converge(units, load, at, tactic)
             if at_end is not None:
                 return self._state(at, at_end, pd_mw, qd_mvar)
-        demand = np.bincount(network.island + 1, load.real)[1:]
+        drawn = load + network.case.buses.fixed_mva / network.case.base_mva
+        demand = np.bincount(network.island + 1, drawn.real)[1:]
         raise CollapseError(_DIVERGES if (demand <= self._capacity).all() else _UNCOVERED)
 
     def solve_surviving(
@@ -189,6 +190,8 @@ class PowerFlow:
             energised=live,
             q_limit=at.q_limit,
             lost_load_mw=network.lost_load_mw(pd_mw),
+            fixed_mva=network.fixed_mva,
+            current_at=network.current_at,
         )
 
 

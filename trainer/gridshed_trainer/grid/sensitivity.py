@@ -58,17 +58,22 @@ def sensitivities(
 
 
 def _fill_flow_gradients(gradients: Floats, network: Network, state: State, branches: Indices) -> None:
-    """∂|S| = Re(conj(S)·∂S) / |S| at the larger end."""
+    """∂|S| = Re(conj(S)·∂S) / |S| at the larger end, or ∂(|S|/V) where the rating is a current."""
     y, vm = network.admittances, np.where(network.energised, state.vm_pu, 1.0)
     _, at_end, cross = powers(y, state.va_rad, vm)
     for row, branch in enumerate(branches):
         other = branch + len(network.in_service)
-        end = branch if abs(at_end[branch]) >= abs(at_end[other]) else other
+        current = len(network.current_at) > 0 and network.current_at[branch] >= 0
+        first, second = (abs(at_end[k]) / (vm[y.near[k]] if current else 1.0) for k in (branch, other))
+        end = branch if first >= second else other
         if at_end[end] != 0:
             near, far = y.near[end], y.far[end]
             gradient = np.array(end_gradient(at_end[end], cross[end], vm[near], vm[far]))
             columns = [2 * near, 2 * near + 1, 2 * far, 2 * far + 1]
             gradients[row, columns] = (at_end[end].conjugate() * gradient).real / abs(at_end[end])
+            if current:
+                gradients[row, 2 * near + 1] -= abs(at_end[end]) / vm[near]
+                gradients[row] /= vm[near]
 
 
 def _slack_weights(network: Network, state: State, members: Flags) -> Floats:

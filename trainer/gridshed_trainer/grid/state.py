@@ -1,6 +1,6 @@
 """What goes into a power flow and what comes out. Arrays are by bus or by branch, in the case's order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,6 +38,10 @@ class State:
     energised: Flags
     q_limit: NDArray[np.int8]  # by bus: +1 held at Qmax, -1 at Qmin, 0 otherwise
     lost_load_mw: float  # in de-energised islands
+    # By bus, what the case's fixed injections draw where they are energised. Empty if it has none.
+    fixed_mva: Phasors = field(default_factory=lambda: np.zeros(0, np.complex128))
+    # By branch end: its bus if its rating is a current, or else -1. Empty if no rating is.
+    current_at: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64))
 
 
 class CollapseError(Exception):

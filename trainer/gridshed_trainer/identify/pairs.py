@@ -57,7 +57,8 @@ class Pairs:
 
 def line_signals(site: Site) -> dict[int, int]:
     """Each branch at the site, from 0, with the place of its active power among the signals."""
-    rows = [branch_row(name) for name in site.signals]
+    # The feeder of a fixed injection has a branch's signals, but no far bus and no row in the case.
+    rows = [branch_row(name) for name, far in zip(site.signals, site.far_bus, strict=True) if far is not None]
     return {row - 1: site.signals.index(branch_p(row)) for row in rows if row}
 
 

@@ -50,8 +50,12 @@ def site_offers(study: Study, site: Site) -> tuple[ReserveOffer[float] | None, S
 
 
 def site_lines(study: Study, site: Site) -> tuple[Line, ...]:
-    rows = dict.fromkeys(filter(None, map(branch_row, site.signals)))
-    return tuple(Line(row, rating) for row in rows if (rating := float(study.limits.rate_mva[row - 1])) > 0)
+    """An agent compares MVA, so a rating that is a current counts at the site's nominal voltage."""
+    rate_mva = study.limits.rate_mva
+    if study.case.current_rated.any():
+        rate_mva = rate_mva * np.where(study.case.current_rated, study.nominal.vm_pu[site.index] or 1.0, 1.0)
+    rows = (row for row in dict.fromkeys(map(branch_row, site.signals)) if row and row <= len(rate_mva))
+    return tuple(Line(row, rating) for row in rows if (rating := float(rate_mva[row - 1])) > 0)
 
 
 def export(

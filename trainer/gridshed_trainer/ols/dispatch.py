@@ -47,9 +47,10 @@ class CapacityError(DispatchError):
 def capacity_error(network: Network) -> CapacityError | None:
     """For the first island whose load is below its units' minimum outputs, or above their maximum."""
     buses, islands = network.case.buses, len(network.references)
+    drawn_mw = buses.pd_mw + buses.fixed_mva.real
     for island, reference in enumerate(network.references):
         load, least, most = (
-            mw[network.island == island].sum() for mw in (buses.pd_mw, network.pmin_mw, network.pmax_mw)
+            mw[network.island == island].sum() for mw in (drawn_mw, network.pmin_mw, network.pmax_mw)
         )
         if not least <= load <= most:
             side, limit, name = ("below", least, "Pmin") if load < least else ("above", most, "Pmax")
@@ -103,11 +104,13 @@ class Dispatcher:
         if not network.running.any():
             raise DispatchError("the case has no generation in service that can serve a load")
         power = symbolic_powers(y.near, y.far, admittances, va, vm)
-        gather = incidence(units.bus[on], buses)
+        gather, flow_squared = incidence(units.bus[on], buses), power.flow_squared
+        if len(network.current_at):
+            flow_squared /= casadi.vertcat(1, vm)[(network.current_at + 1).tolist(), 0] ** 2
         limits = casadi.vertcat(
             (gather @ pg - power.p)[self._live.tolist(), 0],
             (gather @ qg - power.q)[self._live.tolist(), 0],
-            power.flow_squared[self._rated.tolist(), 0],
+            flow_squared[self._rated.tolist(), 0],
             va[branches.from_bus[self._angled].tolist(), 0] - va[branches.to_bus[self._angled].tolist(), 0],
             *segments,
         )
@@ -174,7 +177,8 @@ class Dispatcher:
 
     def _limit_bounds(self, network: Network) -> list[_Bounds]:
         case, angled = network.case, self._angled
-        pd, qd = (load[self._live] / case.base_mva for load in (case.buses.pd_mw, case.buses.qd_mvar))
+        drawn = case.buses.pd_mw + case.buses.fixed_mva.real, case.buses.qd_mvar + case.buses.fixed_mva.imag
+        pd, qd = (load[self._live] / case.base_mva for load in drawn)
         rate = self._line_share * np.tile(case.branches.rate_mva, 2)[self._rated] / case.base_mva
         least = np.where(network.in_service, np.radians(case.branches.angle_min_deg), -np.inf)[angled]
         most = np.where(network.in_service, np.radians(case.branches.angle_max_deg), np.inf)[angled]

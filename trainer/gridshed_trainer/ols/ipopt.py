@@ -54,9 +54,12 @@ def solve_ipopt(program: Program, start: Point) -> Point | None:
 
 def _solve(program: Program, start: Point, *, warm: bool, elastic: bool) -> Point | None:
     y, buses, rated = program.y, len(program.live), program.rate > 0
-    solver = _solver(buses, y.near.tobytes(), y.far.tobytes(), warm, elastic)
+    solver = _solver(buses, y.near.tobytes(), y.far.tobytes(), warm, elastic, len(program.current) > 0)
     scale = rated / np.where(rated, 2 * program.rate, 1.0)
-    balance = np.concatenate([program.injection.real, program.injection.imag])
+    injection = program.injection - y.fixed if len(y.fixed) else program.injection
+    balance = np.concatenate([injection.real, injection.imag])
+    by_voltage = program.rate[: len(program.current)] * program.current / 2
+    terms = (program.mvar_per_mw, scale, program.curvature.ravel(), program.slope.ravel(), by_voltage)
     slack = np.where(np.tile(program.live, 2), 0.0, np.inf)
     x = np.clip(start.x, program.lower, program.upper).ravel()
     lower, upper, bound_price = program.lower.ravel(), program.upper.ravel(), start.bound_price.ravel()
@@ -68,9 +71,7 @@ def _solve(program: Program, start: Point, *, warm: bool, elastic: bool) -> Poin
         x0=x,
         lam_x0=bound_price,
         lam_g0=np.append(start.price, start.flow_price),
-        p=np.concatenate(
-            [coefficients(y), program.mvar_per_mw, scale, program.curvature.ravel(), program.slope.ravel()]
-        ),
+        p=np.concatenate([coefficients(y), *terms]),
         lbx=lower,
         ubx=upper,
         lbg=np.append(balance - slack, np.full(len(rated), -np.inf)),
@@ -98,16 +99,16 @@ def _point(result: dict[str, Any], buses: int, elastic: bool) -> Point:
 
 
 @lru_cache(maxsize=8)
-def _solver(buses: int, near: bytes, far: bytes, warm: bool, elastic: bool) -> Any:
+def _solver(buses: int, near: bytes, far: bytes, warm: bool, elastic: bool, currents: bool) -> Any:
     if warm:  # the derivatives are most of the time it takes to build a solver
-        cold = _solver(buses, near, far, False, elastic)
+        cold = _solver(buses, near, far, False, elastic, currents)
         names = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
         derivatives = {option: cold.get_function(name) for option, name in names.items()}
         return casadi.nlpsol("ols", "ipopt", cold.oracle(), _WARM | derivatives)
-    return casadi.nlpsol("ols", "ipopt", _model(buses, near, far, elastic), _COLD)
+    return casadi.nlpsol("ols", "ipopt", _model(buses, near, far, elastic, currents), _COLD)
 
 
-def _model(buses: int, near: bytes, far: bytes, elastic: bool) -> dict[str, Any]:
+def _model(buses: int, near: bytes, far: bytes, elastic: bool, currents: bool) -> dict[str, Any]:
     near_bus, far_bus = np.frombuffer(near, np.int64), np.frombuffer(far, np.int64)
     ends = len(near_bus)
     sizes = [4 * ends + 2 * buses, buses, ends, 5 * buses, 5 * buses]
@@ -122,6 +123,10 @@ def _model(buses: int, near: bytes, far: bytes, elastic: bool) -> dict[str, Any]
             VOLTAGE_PENALTY * (give[0] + give[1]) + RESERVE_PENALTY * (give[2] + give[3])
         )
     power = symbolic_powers(near_bus, far_bus, y, x[VA], x[VM])
+    flow = scale * power.flow_squared - overflow
+    if currents:
+        parameters.append(by_voltage := casadi.SX.sym("p", ends))
+        flow += by_voltage * (1 - x[VM][near_bus.tolist(), 0] ** 2)
     costly, actions = slice(RESERVE * buses, (SHED + 1) * buses), casadi.vertcat(x[RESERVE], x[SHED])
     return {
         "x": variables,
@@ -130,6 +135,6 @@ def _model(buses: int, near: bytes, far: bytes, elastic: bool) -> dict[str, Any]
         "g": casadi.vertcat(
             power.p - x[RESERVE] - x[SHED],
             power.q - x[QG] - mvar_per_mw * x[SHED],
-            scale * power.flow_squared - overflow,
+            flow,
         ),
     }

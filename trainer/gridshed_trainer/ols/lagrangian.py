@@ -50,9 +50,14 @@ def residuals(program: Program, point: Point) -> Residuals:
         if rate > 0:
             inverse = 1 / rate
             excess[end] = ((flow.real**2 + flow.imag**2) * inverse - rate) / 2
+        current = rate > 0 and len(program.current) > 0 and program.current[end]
+        if current:
+            excess[end] += rate * (1 - x[VM, near] ** 2) / 2
         for k in range(4):
             p, q = gradient[k].real, gradient[k].imag
             excess_gradient[end, k] = (flow.real * p + flow.imag * q) * inverse
+            if current and k == 1:
+                excess_gradient[end, k] -= rate * x[VM, near]
             stationarity[k % 2, near if k < 2 else far] += (
                 price[0, near] * p + price[1, near] * q + point.flow_price[end] * excess_gradient[end, k]
             )
@@ -107,6 +112,8 @@ def network_blocks(
                     hessian[a, b] += (
                         flow_weight[end] * at.excess_gradient[end, a] * at.excess_gradient[end, b]
                     )
+            if len(program.current) > 0 and program.current[end]:
+                hessian[1, 1] -= point.flow_price[end] * program.rate[end]
         between = blocks[buses + end] if end < branches else blocks[buses + end - branches].T
         for a in range(2):
             for b in range(2):

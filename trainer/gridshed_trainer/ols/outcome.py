@@ -69,6 +69,8 @@ def _inspect(program: Program, point: Point) -> tuple[int, Floats, float, Floats
     flow = np.zeros(len(at_end) // 2)
     for end in range(len(at_end)):
         size, branch = np.sqrt(at_end[end].real ** 2 + at_end[end].imag ** 2), end % len(flow)
+        if len(program.current) > 0 and program.current[end]:
+            size /= point.x[VM, program.y.near[end]]
         flow[branch] = max(flow[branch], size)
         if 0 < program.rate[end] < size - _BROKEN:
             cause = max(cause, _FLOW)

@@ -5,6 +5,8 @@ subject to  P(θ, V) = Re(injection) + r + s                     (price[0])
             Q(θ, V) = Im(injection) + q + mvar_per_mw·s         (price[1])
             (|S|² − rate²) / (2·rate) ≤ 0 at each branch end    (flow_price)
             lower ≤ x ≤ upper                                   (bound_price)
+
+Where a rating is a current, the rate² in the numerator is (rate·V)², with the voltage of that end.
 """
 
 from typing import NamedTuple
@@ -37,6 +39,7 @@ class Program(NamedTuple):
     lower: Floats
     upper: Floats
     rate: Floats  # by branch end; 0 means no limit
+    current: Flags = np.zeros(0, np.bool_)  # by branch end: its rate is a current. Empty if none is.
 
 
 class Point(NamedTuple):
@@ -112,6 +115,7 @@ class Formulator:
             lower,
             upper,
             rate,
+            network.current_at >= 0,
         )
 
     def start(self, post: State) -> Point:

@@ -99,7 +99,7 @@ def _island(flow: PowerFlow, solver: Solver, pre: State, pd_mw: Floats, qd_mvar:
 
 def _demand_mw(network: Network, pre: State, pd_mw: Floats) -> float:
     """The island's load, and what its branches and shunts drew before the event."""
-    drawn = pd_mw + network.case.buses.gs_mw * pre.vm_pu**2
+    drawn = pd_mw + network.case.buses.fixed_mva.real + network.case.buses.gs_mw * pre.vm_pu**2
     return float(drawn[network.energised].sum() + (pre.from_mva + pre.to_mva).real[network.in_service].sum())
 
 

@@ -11,8 +11,11 @@ _ROUNDING = 1e-6
 
 
 def flow_mva(state: State) -> Floats:
-    """By branch, at the larger end."""
-    return np.maximum(np.abs(state.from_mva), np.abs(state.to_mva))
+    """By branch, at the larger end. Where the rating is a current, it is the current as MVA at 1 pu."""
+    if not len(at := state.current_at):
+        return np.maximum(np.abs(state.from_mva), np.abs(state.to_mva))
+    vm_pu = np.where((at >= 0) & (state.vm_pu[at] > 0), state.vm_pu[at], 1.0).reshape(2, -1)
+    return np.asarray((np.abs([state.from_mva, state.to_mva]) / vm_pu).max(axis=0))
 
 
 def loading(state: State, limits: Limits) -> Floats:
