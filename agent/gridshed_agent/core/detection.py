@@ -60,6 +60,7 @@ class Detector:
         self.first_onset_s, self.known = -math.inf, self.learnt
         self.steady_since_s = -math.inf  # when the learning of the last state of rest began
         self._rest_since_s = self._sound_s = self._arm_from_s = self._decided_s = -math.inf
+        self._may_rest_s = -math.inf  # by then, signals that rest have given a state before
         self._steady_for_s = 0.0
         self._by_agents = 0.0  # until `_arm_from_s`, a jump of up to this size is put down to them
 
@@ -157,12 +158,13 @@ class Detector:
     def _learn(self, now_s: float, snapshot: Floats, taken_s: Floats | None) -> None:
         self._sound_s, baseline = now_s, self.baseline
         self.cadence.note(now_s, snapshot, taken_s)
-        due = now_s >= self._movement.due_s and not math.isnan(baseline.pre[0])
+        due = now_s >= self._movement.due_s and not (self._measurement or math.isnan(baseline.pre[0]))
         if due and self._movement.sample(now_s, snapshot - baseline.pre):
             baseline.set_triggers(self._movement.triggers)
 
     def _relearn(self, now_s: float, wait_s: float) -> None:
         self._arm_from_s = now_s + wait_s
+        self._may_rest_s = now_s + self._timing.pre_gap_s + self._timing.pre_s / 2
         self.baseline.restart(now_s, np.full(len(self._decider.names), np.nan))
         if not self._trail.running and self.phase is Phase.RECOVERING:
             self._begin_trail(now_s)
@@ -198,7 +200,7 @@ class Detector:
             elif not baseline.follow_ramp(now_s, snapshot):
                 self.first_onset_s, self.known = onset_s, self.learnt
                 self._begin(onset_s, baseline.pre)
-        if looked and not self.armed and now_s >= self._arm_from_s:
+        if looked and not self.armed and now_s >= max(self._arm_from_s, self._may_rest_s):
             self._arm_in_motion(now_s, snapshot)
 
     def _arm_in_motion(self, now_s: float, snapshot: Floats) -> None:
@@ -238,6 +240,7 @@ class Detector:
     def _begin(self, onset_s: float, pre: Floats) -> None:
         timing, triggers = self._timing, self._movement.triggers
         self.onset_s = onset_s
+        self._movement.drop_latest()
         self.move(Cause.STEP, onset_s + timing.settle_s)
         self._measurement = Measurement(self._decider, timing, onset_s, pre, triggers, self.cadence.periods_s)
         self._begin_trail(onset_s + max(timing.settle_s, 2 * self._measurement.period_s))

@@ -21,6 +21,7 @@ _BACK_SHARE = 0.15
 _SHOWN_SHARE, _SIZEABLE = 0.4, 5.0  # the second in triggers
 _ENOUGH = 0.65  # of the long window
 _MOST_RESTARTS = 3
+_EARLY_S = 0.1
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,9 @@ class Measurement:
         if self._is_slow:
             return self._shown_late_s(trail), math.inf
         jumps = trail.jumps(self._from_s + self._timing.settle_s)
-        large = [j for j in jumps if j.size > _OWN_SHARE * self.size or trail.switches_a_line(j)]
+        # The first swings look like jumps, and readings from so early have next to no weight anyway.
+        early_s, least = self.first_end_s + _EARLY_S, _OWN_SHARE * self.size
+        large = [j for j in jumps if (j.at_s > early_s and j.size > least) or trail.switches_a_line(j)]
         enough_s = self._from_s + _ENOUGH * (self.late_end_s - self._from_s)
         if large and large[0].at_s > enough_s and not any(self._takes_back(j, trail) for j in large):
             return None, large[0].at_s - 0.2

@@ -90,6 +90,10 @@ class Movement:
         """What follows a large step is not the site's usual movement."""
         self.due_s, self._first, self._waiting = max(self.due_s, until_s), None, []
 
+    def drop_latest(self) -> None:
+        """An event has begun, and they may belong to it."""
+        self._first, self._waiting = None, self._waiting[:-2]
+
     def sample(self, now_s: float, deviation: Floats) -> bool:
         """Of two successive deviations the smaller counts, so that an outlier does not.
 

@@ -21,6 +21,7 @@ _LEVEL_S = 3.0
 # In triggers. Noise in a dozen signals reaches a third of the first.
 LEAST_JUMP, _TIMES_USUAL = 3.0, 4.0
 _USUAL_SHARE = 0.7
+_JUST_BEFORE, _TIMES_BEFORE = 5, 1.5  # the first in snapshots
 _SWITCHED = 5.0  # triggers that a line carries on one side of its breaker's operation
 
 
@@ -130,7 +131,9 @@ class Trail:
         size = max(changes[place : place + 2 * lag])
         # A slow meter shows one step over two periods.
         around = changes[lag : max(place - 1, lag)] + changes[place + 2 * lag :]
-        if least <= _TIMES_USUAL * _usual(around):
+        # Swings die away, so those just before may be far larger than the usual.
+        just_before = changes[max(place - 1 - _JUST_BEFORE, lag) : max(place - 1, lag)]
+        if least <= max(_TIMES_USUAL * _usual(around), _TIMES_BEFORE * max(just_before, default=0.0)):
             return None
         after = self._snapshots[min(place + 2 * lag - 3, len(changes) - 1)]
         return Jump(self._times_s[place], size, self._snapshots[place - lag], after)
