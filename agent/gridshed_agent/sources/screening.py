@@ -40,6 +40,10 @@ class Order:
     def __init__(self) -> None:
         self._newest: dict[Hashable, tuple[float, float]] = {}  # the sender's time, and when that arrived
 
+    def forget(self, key: Hashable) -> None:
+        """For a sender whose time is known to have stepped back."""
+        self._newest.pop(key, None)
+
     def advances(self, key: Hashable, ts: float, now_s: float, max_age_s: float) -> bool:
         newest_ts, arrived_s = self._newest.get(key, (-math.inf, now_s))
         if ts > newest_ts or (ts < newest_ts and now_s - arrived_s > max_age_s + _SEEN_MISSING_S):
