@@ -30,7 +30,7 @@ from tests.support.studies import small_study
 
 RANGE = {"level": [0.75, 1.0], "regions": 0.03, "offers": 0.2, "prior_outage_share": 0.25, "samples": 25}
 KEYS = {
-    "operating_points": RANGE,
+    "operating_points": RANGE | {"short_term": False},  # test_short_term.py learns from the first seconds
     "contingencies": [{"branches": [k]} for k in (2, 3, 4, 6, 20, 21, 27)],
     "samples": 80,
     "no_action_share": 0.3,
@@ -104,7 +104,7 @@ def test_the_samples_span_the_range_and_hold_every_kind(study, dataset):
     samples, bus_5 = catalogue(dataset, 0.15), dataset.layout.meters.sites[4]
     load = site_samples(dataset, bus_5).pre[samples.train & samples.outage, 0] / 94.2
     assert (load.min(), load.max()) == pytest.approx((0.71, 1.05), abs=0.04)
-    assert {dataset.scenarios[k].kind for k in dataset.scenario_of} == set(Kind)
+    assert {dataset.scenarios[k].kind for k in dataset.scenario_of} == set(Kind) - {Kind.PASSING_FAULT}
     assert 1 - samples.outage.mean() == pytest.approx(0.3 / 1.3, abs=0.03)
 
 
