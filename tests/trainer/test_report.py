@@ -148,6 +148,21 @@ def test_the_reader_picks_an_outage_and_zooms(tab, built, report):
     assert tab.complaints == []
 
 
+def test_the_cases_names_are_shown_as_text(tab, report, case, tmp_path):
+    names = {2: "Mill", 5: HOSTILE}
+    named = replace(case, bus_names=tuple(names.get(bus, f"B{bus}") for bus in range(1, 31)))
+    report["settings"]["limits"]["rating"] = "B"
+    write_page(tmp_path / "report.html", report, named)
+    tab.open(tmp_path / "report.html")
+    assert "rating B holds" in tab.run("document.querySelector('header').textContent")
+    assert "B1 to Mill" in tab.run("byId('uncovered').textContent")
+    assert tab.run("menu.options[0].text").startswith("branch 2: B1 to B3 (")
+    for section in ("accuracy", "training", "map"):
+        assert f"5 ({HOSTILE})" in tab.run(f"byId('{section}').textContent")
+    assert tab.run("[document.images.length, document.scripts.length]") == [0, 2]
+    assert tab.complaints == []
+
+
 def test_names_stay_text(tab, report, case, tmp_path):
     report["case"] = report["gate"]["misses"][0] = report["dataset"]["failures"][0]["scenario"] = HOSTILE
     for outage in report["closed_loop"]["outages"]:

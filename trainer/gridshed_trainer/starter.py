@@ -16,6 +16,7 @@ from gridshed_trainer.data.screening import Screen
 from gridshed_trainer.grid.readers import case_path, load_case
 from gridshed_trainer.ols.security import is_secure, loading
 from gridshed_trainer.starter_points import fitting_range, recorded_text, survey
+from gridshed_trainer.study.ratings import other_ratings
 from gridshed_trainer.study.study import Study, load_study
 
 _NO_ROOM = "No dispatch keeps lines at 95% of their rating and voltages 0.01 pu inside the case's limits"
@@ -26,7 +27,7 @@ _DISPATCHES = {
     "{line: 0.95, voltage_margin_pu: 0}": f"{_NO_ROOM}, so dispatch.voltage_margin_pu is eased to 0",
     "{line: 1.0, voltage_margin_pu: 0}": (
         f"{_NO_ROOM}, so both margins are eased to nothing. A line may then be overloaded by a change "
-        "of load alone: raise limits.line to the emergency rating"
+        "of load alone: set limits.rating to the emergency rating, or raise limits.line"
     ),
     "case": (
         "No dispatch was found within the case's limits, even without margins, so the file's own is taken. "
@@ -54,7 +55,8 @@ frequency_hz: 60                # nominal; the agents refuse a frequency far fro
 {dispatch_note}dispatch: {dispatch}
 
 limits:                         # after the outage
-  line: 1.0                     # as a share of rateA; raise it if emergency ratings apply
+  rating: A                     # or the case's emergency rating, B or C; the dispatch keeps to A
+  line: 1.0                     # as a share of that rating
   voltage_pu: [0.9, 1.1]
   margin: 0.02                  # the labels aim this far below the line limits
 
@@ -71,7 +73,7 @@ costs:                          # $/MWh. These are placeholders: they decide who
 contingencies:                  # `gridshed-trainer rows` lists the rows
   - {{all: branches}}
 {more_outages}  # - {{branches: [1, 2]}}        # lost together, as on one tower
-  # - {{file: outages.csv}}
+  # - {{file: outages.csv}}       # a table, or a PSS/E .con file
 
 {samples}
 seed: 0
@@ -172,7 +174,10 @@ def first_study(
         **parts,
     )
     unrated = None if case.branches.rate_mva.any() else _UNRATED
-    return text, [*study.case.warnings, *filter(None, (unrated, note, *warnings, dyr_note))]
+    return text, [
+        *study.case.warnings,
+        *filter(None, (unrated, other_ratings(case), note, *warnings, dyr_note)),
+    ]
 
 
 def _dynamics(case: Path | None, out: Path | None) -> tuple[str, str | None]:

@@ -59,6 +59,7 @@ _SINCE_FORMAT_2: dict[str, Callable[[Any], object]] = {
     "sensitivities": lambda rows: tuple(map(read_sensitivity, rows)),
     "offers": read_offers,
     "circuits": lambda circuits: tuple(Circuit(**circuit) for circuit in circuits),
+    "names": lambda names: names,
 }
 
 
@@ -88,6 +89,8 @@ class ModelCard:
     sensitivities: tuple[Sensitivity, ...] = ()
     offers: OfferTable | None = None
     circuits: tuple[Circuit, ...] = ()
+    # For people, as the case has them: `bus`, its `units`, and under `branch_<row>` the far end and circuit.
+    names: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         _require_known(self.format_version)
@@ -126,6 +129,8 @@ class ModelCard:
             raise ValueError(f"its voltage band is not a lower and a higher voltage: {list(band)}")
         if not isinstance(self.trained_for, str):
             raise ValueError(f"its trained_for is not text: {self.trained_for!r}")
+        if not isinstance(self.names, dict) or not all(isinstance(n, str) for n in self.names.values()):
+            raise ValueError("its names are not a mapping to text")
         branches = [row.branch for row in self.sensitivities]
         for branch in branches:
             needed = {VM} if branch is None else {branch_p(branch), branch_q(branch)}

@@ -1,15 +1,20 @@
 """Argument types and options that several commands share."""
 
 import argparse
+import re
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Literal, NoReturn
 
 if TYPE_CHECKING:
+    from gridshed_trainer.grid.case import Contingency
     from gridshed_trainer.study.study import Study
 
     Commands = argparse._SubParsersAction["Parser"]
+
+_MOST_COMMAS = 4  # within one name
 
 
 class Parser(argparse.ArgumentParser):
@@ -27,6 +32,49 @@ def positive_integer(text: str) -> int:
 def rows(text: str) -> tuple[int, ...]:
     """`38,127`"""
     return tuple(sorted(set(map(positive_integer, text.split(",")))))
+
+
+def numbers_of(
+    study: "Study", kind: Literal["bus", "branch", "generator"], option: str, text: str | None
+) -> tuple[int, ...]:
+    """From numbers and names between commas. A name may hold commas itself, so the longest reading wins."""
+    from gridshed_agent.errors import InputError
+    from gridshed_trainer.study.lookup import Lookup
+
+    if text is None:
+        return ()
+    find, numbers = getattr(Lookup(study.grid), kind), set()
+    parts = re.split(r",(?!\s*(?:circuit|ckt)\s)", text, flags=re.IGNORECASE)
+    while parts:
+        found, taken = None, 1
+        most = 1 if parts[0].strip().isdecimal() else min(len(parts), _MOST_COMMAS + 1)
+        for count in range(2, most + 1):
+            with suppress(ValueError):
+                found, taken = find(",".join(parts[:count])), count
+        try:
+            numbers.update(found or find(parts[0]))
+        except ValueError as error:
+            raise InputError(f"{option}: {error}", study.path) from None
+        del parts[:taken]
+    return tuple(sorted(numbers))
+
+
+def bus_of(study: "Study", option: str, text: str) -> int:
+    from gridshed_agent.errors import InputError
+
+    bus, *others = numbers_of(study, "bus", option, text)
+    if others:
+        raise InputError(f"{option}: give one bus", study.path)
+    return bus
+
+
+def outage_of(study: "Study", branches: str | None, generators: str | None = None) -> "Contingency":
+    from gridshed_trainer.grid.case import Contingency
+
+    return Contingency(
+        numbers_of(study, "branch", "--branches", branches),
+        numbers_of(study, "generator", "--generators", generators),
+    )
 
 
 def add_study(parser: argparse.ArgumentParser) -> None:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from gridshed_trainer.commands.arguments import Commands
 
 _INIT = "write a commented study for a case"
-_ROWS = "list the row, buses and circuit of each branch and generator, as CSV"
+_ROWS = "list the row, buses, circuit and names of each branch and generator, as CSV"
 _RECORDS = ("loads", "generation", "commitment", "cases")
 
 
@@ -58,13 +58,11 @@ def _init(arguments: argparse.Namespace) -> int:
 
 def _rows(arguments: argparse.Namespace) -> int:
     from gridshed_trainer.grid.readers import load_case
-    from gridshed_trainer.grid.readers.element_ids import ROW_COLUMNS, element_rows
+    from gridshed_trainer.study.listing import listing
 
     case = load_case(arguments.case)
-    writer = csv.DictWriter(sys.stdout, ROW_COLUMNS, lineterminator="\n")
     try:
-        writer.writeheader()
-        writer.writerows(element_rows(case))
+        csv.writer(sys.stdout, lineterminator="\n").writerows(listing(case))
         sys.stdout.flush()
     except BrokenPipeError:  # as under `head`; Python would report it again at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -10,7 +10,7 @@ from gridshed_agent.core.rounds import MODES
 from gridshed_agent.errors import InputError, JobError
 from gridshed_agent.files.atomic import write_atomically
 from gridshed_trainer import testbed
-from gridshed_trainer.commands.arguments import add_point, open_study, positive_integer, rows, study_at
+from gridshed_trainer.commands.arguments import add_point, bus_of, open_study, outage_of, study_at
 from gridshed_trainer.testbed.processes import Interrupt, python_module, run_to_end
 
 if TYPE_CHECKING:
@@ -32,19 +32,14 @@ def register(commands: "Commands") -> None:
     add("--models", type=Path, metavar="DIR", help="use these models instead of training")
     add("--picture", type=Path, metavar="FILE.svg", help="draw the result")
     add("--study", type=Path, default=STUDY, metavar="FILE", help="instead of the built-in study")
-    add("--branches", type=rows, default=(2,), metavar="ROWS", help="the branches to trip; default: 2")
+    add("--branches", default="2", metavar="ROWS", help="the branches to trip, by row or name; default: 2")
     add("--correction", choices=MODES, default="peers", help="default: peers")
-    add("--kill", type=_victim, metavar="BUS|none", help="default, with peers: the bus that should shed most")
+    add("--kill", metavar="BUS|none", help="default, with peers: the bus that should shed most")
     add_point(parser)
     parser.set_defaults(run=_run)
 
 
-def _victim(text: str) -> int | str:
-    return text if text == _NOBODY else positive_integer(text)
-
-
 def _run(arguments: argparse.Namespace) -> int:
-    from gridshed_trainer.grid.case import Contingency
     from gridshed_trainer.testbed.demo import optimum
     from gridshed_trainer.testbed.outcome import describe
     from gridshed_trainer.testbed.picture import draw
@@ -54,7 +49,9 @@ def _run(arguments: argparse.Namespace) -> int:
     print(f"Reading {arguments.study.name} and dispatching its grid.", flush=True)
     study = open_study(arguments.study)
     study = _unseen_point(study) if arguments.at is None else study_at(study, arguments.at)
-    plant = Plant(study, Contingency(arguments.branches))
+    plant = Plant(study, outage_of(study, arguments.branches))
+    if arguments.kill not in (None, _NOBODY):
+        arguments.kill = bus_of(study, "--kill", arguments.kill)
     if isinstance(arguments.kill, int) and arguments.kill not in plant.all_sites:
         raise InputError(f"{study.case.name} has no bus {arguments.kill} in service", "--kill")
     optimum_mw = optimum(plant)

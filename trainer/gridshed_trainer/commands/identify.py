@@ -5,7 +5,7 @@ import json
 from typing import TYPE_CHECKING
 
 from gridshed_agent.errors import InputError
-from gridshed_trainer.commands.arguments import add_point, add_study, open_study, study_at
+from gridshed_trainer.commands.arguments import add_point, add_study, bus_of, open_study, study_at
 
 if TYPE_CHECKING:
     from gridshed_trainer.commands.arguments import Commands
@@ -17,7 +17,7 @@ def register(commands: "Commands") -> None:
     parser = commands.add_parser("identify", help=_HELP, description=_HELP)
     add_study(parser)
     add_point(parser)
-    parser.add_argument("--bus", type=int, metavar="N", help="only this bus, pair by pair")
+    parser.add_argument("--bus", metavar="BUS", help="only this bus, by number or name, pair by pair")
     parser.add_argument("--json", action="store_true", help="print the whole result as JSON")
     parser.set_defaults(run=_run)
 
@@ -27,7 +27,8 @@ def _run(arguments: argparse.Namespace) -> int:
     from gridshed_trainer.identify.analysis import identify
     from gridshed_trainer.identify.summary import describe_identifiability
 
-    study, bus = study_at(open_study(arguments.study), arguments.at), arguments.bus
+    study = study_at(open_study(arguments.study), arguments.at)
+    bus = None if arguments.bus is None else bus_of(study, "--bus", arguments.bus)
     buses = {site.number for site in Meters(study.grid).sites}
     if bus is not None and bus not in buses:
         cause = "has neither load nor generation" if bus in study.case.buses.number else "is not in the case"

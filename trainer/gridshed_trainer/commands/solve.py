@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from gridshed_agent.errors import InputError
-from gridshed_trainer.commands.arguments import add_point, add_study, open_study, rows, study_at
+from gridshed_trainer.commands.arguments import add_point, add_study, open_study, outage_of, study_at
 from gridshed_trainer.commands.solve_text import FIGURES, as_text
 
 if TYPE_CHECKING:
@@ -20,20 +20,19 @@ def register(commands: "Commands") -> None:
     parser = commands.add_parser("solve", help="solve one outage, at nominal load or at one operating point")
     add_study(parser)
     parser.add_argument(
-        "--branches", type=rows, default=(), metavar="ROWS", help="lost branches, such as 38,127"
+        "--branches", metavar="ROWS", help="lost branches, such as 38,127 or 'ALPHA to BRAVO, circuit 2'"
     )
-    parser.add_argument("--generators", type=rows, default=(), metavar="ROWS", help="lost generators")
+    parser.add_argument("--generators", metavar="ROWS", help="lost generators, by row or by name")
     add_point(parser)
     parser.add_argument("--json", action="store_true", help="print the whole result as JSON")
     parser.set_defaults(run=_run)
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    from gridshed_trainer.grid.case import Contingency
     from gridshed_trainer.study.study import outage_fault
 
     study = study_at(open_study(arguments.study), arguments.at)
-    contingency = Contingency(arguments.branches, arguments.generators)
+    contingency = outage_of(study, arguments.branches, arguments.generators)
     if cause := outage_fault(study.case, contingency):
         raise InputError(f"at {study.point_name}: {cause}" if study.point_name else cause, study.path)
     result = solve_outage(study, contingency)
@@ -45,13 +44,17 @@ def solve_outage(study: "Study", contingency: "Contingency") -> dict[str, Any]:
     """What `solve --json` prints. A figure that does not exist is None."""
     import numpy as np
 
+    from gridshed_trainer.commands.solve_limits import violations
     from gridshed_trainer.ols.restore import restore
     from gridshed_trainer.ols.security import loading
+    from gridshed_trainer.study.labels import Labels
 
+    labels = Labels(study.case)
     flow, pre, intact = study.power_flow(contingency), study.nominal, study.power_flow().network
     buses: list[dict[str, Any]] = [
         {"bus": int(number), "pg_mw": float(pg), "vset_pu": float(vset) if held else None}
         | dict.fromkeys(FIGURES)
+        | {"name": labels.bus_name(int(number)) or None}
         for number, pg, vset, held in zip(
             study.case.buses.number, pre.pg_mw, intact.vset_pu, intact.regulated, strict=True
         )
@@ -65,6 +68,10 @@ def solve_outage(study: "Study", contingency: "Contingency") -> dict[str, Any]:
     before = np.sum(loadings, axis=0)  # a branch carries nothing in the states of the other islands
     return {
         "contingency": str(contingency),
+        "tripped": [
+            *({"branch": row, "name": labels.branch(row)} for row in contingency.branches),
+            *({"generator": row, "name": labels.unit(row)} for row in contingency.generators),
+        ],
         "point": study.point_name or None,
         "status": solution.status,
         "cause": solution.cause or None,
@@ -73,6 +80,8 @@ def solve_outage(study: "Study", contingency: "Contingency") -> dict[str, Any]:
         "total_shed_mw": _number(solution.shed_mw.sum()),
         "max_loading_before": float(before.max(initial=0)) if loadings else None,
         "worst_branch": int(before.argmax()) + 1 if before.any() else None,
+        "rating": study.settings.limits.rating,
+        **violations(study, found.islands),
         "lost_load_mw": found.lost_load_mw,
         "lost_buses": numbers[found.lost_buses].tolist(),
         "dispatch_cost_per_hour": study.dispatch.cost_per_hour,

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gridshed_trainer.grid.case import Case
+    from gridshed_trainer.study.labels import Labels
 
 FIGURES = ("reserve_mw", "shed_mw", "alpha", "alpha_shed")
 _SHOWN_MW = 0.005
@@ -17,31 +18,42 @@ _IN_TIME = {
 
 
 def as_text(case: "Case", result: dict[str, Any]) -> str:
-    lines = _headline(result)
+    from gridshed_trainer.study.labels import Labels
+
+    labels = Labels(case)
+    lines = _headline(result, labels)
+    for element in result.get("tripped", ()) if labels.has_names else ():
+        kind = "branch" if "branch" in element else "generator"
+        lines.append(f"tripped: {kind} {element[kind]}, {element['name']}")
     if row := result["worst_branch"]:
         share = f"{100 * result['max_loading_before']:.1f}% of its limit"
-        lines.append(f"worst line with no action: {share} ({_branch(case, row)})")
+        share += f" under rating {rating}" if (rating := result.get("rating", "A")) != "A" else ""
+        lines.append(f"worst line with no action: {share} (branch {row}, {labels.branch(row)})")
     islands = result["islands"]
     for island in islands:
         if len(islands) == 1:
             lines += _remedy(island)
         else:
-            lines.append(f"island of {_buses(island['buses'])}: {_verdict(island, 'within its limits')}")
+            members = _buses(island["buses"], labels)
+            lines.append(f"island of {members}: {_verdict(island, 'within its limits')}")
             lines += [f"  {line}" for line in _remedy(island)]
+    lines += _violations(result, labels)
     if any(island["status"] == "optimal" for island in islands):
-        lines += ["", "".join(f"{title:>12}" for title in ("bus", *FIGURES))]
+        lines += ["", "".join(f"{title:>12}" for title in ("bus", *FIGURES)) + "  name" * labels.has_names]
         lines += [
-            f"{bus['bus']:>12}" + "".join(f"{bus[name]:>z12.2f}" for name in FIGURES)
+            f"{bus['bus']:>12}"
+            + "".join(f"{bus[name]:>z12.2f}" for name in FIGURES)
+            + f"  {labels.bus_name(bus['bus'])}".rstrip()
             for bus in result["buses"]
             if bus["shed_mw"] is not None and max(abs(bus["reserve_mw"]), bus["shed_mw"]) >= _SHOWN_MW
         ]
     return "\n".join(lines)
 
 
-def _headline(result: dict[str, Any]) -> list[str]:
+def _headline(result: dict[str, Any], labels: "Labels") -> list[str]:
     outage = result["contingency"] + (f" at {result['point']}" if result["point"] else "")
     lost = result["lost_buses"]
-    dark = f"{_buses(lost)} {'is' if len(lost) == 1 else 'are'} dark"
+    dark = f"{_buses(lost, labels)} {'is' if len(lost) == 1 else 'are'} dark"
     if not result["lost_load_mw"]:
         return [f"{outage}: {_verdict(result, 'secure')}", *([f"{dark}, with no load"] if lost else [])]
     if not result["islands"]:
@@ -72,15 +84,22 @@ def _remedy(island: dict[str, Any]) -> list[str]:
     return lines
 
 
-def _buses(numbers: list[int]) -> str:
-    named, more = ", ".join(map(str, numbers[:_NAMED_BUSES])), len(numbers) - _NAMED_BUSES
-    return f"{'bus' if len(numbers) == 1 else 'buses'} {named}" + (f" and {more} more" if more > 0 else "")
+def _violations(result: dict[str, Any], labels: "Labels") -> list[str]:
+    def figures(entry: dict[str, Any], keys: tuple[str, str], form: str) -> str:
+        return "".join(f"{'-' if entry[key] is None else form.format(entry[key]):>12}" for key in keys)
 
-
-def _branch(case: "Case", row: int) -> str:
-    ends = [
-        (case.bus_names and case.bus_names[bus]) or f"bus {case.buses.number[bus]}"
-        for bus in (case.branches.from_bus[row - 1], case.branches.to_bus[row - 1])
+    lines = [
+        f"{figures(line, ('loading_before', 'loading_after'), '{:.1%}')}{line['limit_mva']:>8.1f} MVA"
+        f"  branch {line['branch']}, {line['name']}"
+        for line in result.get("violated_lines", ())
+    ] + [
+        f"{figures(bus, ('vm_before_pu', 'vm_after_pu'), '{:.3f} pu')}{bus['limit_pu']:>9.3f} pu"
+        f"  voltage at bus {labels.bus(bus['bus'])}"
+        for bus in result.get("violated_voltages", ())
     ]
-    circuit = f", circuit {case.branch_ids[row - 1].id}" if case.branch_ids else ""
-    return f"branch {row}, {ends[0]} to {ends[1]}{circuit}"
+    return ["", f"{'before':>12}{'after':>12}{'limit':>12}  violated", *lines] if lines else []
+
+
+def _buses(numbers: list[int], labels: "Labels") -> str:
+    named, more = ", ".join(map(labels.bus, numbers[:_NAMED_BUSES])), len(numbers) - _NAMED_BUSES
+    return f"{'bus' if len(numbers) == 1 else 'buses'} {named}" + (f" and {more} more" if more > 0 else "")

@@ -12,7 +12,14 @@ from typing import TYPE_CHECKING
 
 from gridshed_agent.core.rounds import MODES, Mode
 from gridshed_agent.errors import InputError
-from gridshed_trainer.commands.arguments import add_point, add_study, open_study, rows, study_at
+from gridshed_trainer.commands.arguments import (
+    add_point,
+    add_study,
+    numbers_of,
+    open_study,
+    outage_of,
+    study_at,
+)
 from gridshed_trainer.testbed.processes import Interrupt
 
 if TYPE_CHECKING:
@@ -35,7 +42,7 @@ def register(commands: "Commands") -> None:
     add_study(parser)
     add_point(parser)
     add = parser.add_argument_group("meters").add_argument
-    add("--buses", type=rows, metavar="IDS", help="default: those of --models, or all that can act")
+    add("--buses", metavar="IDS", help="numbers or names; default: those of --models, or all that can act")
     add("--transport", choices=("mqtt", "modbus", "mixed"), default="mqtt", help="default: mqtt")
     add("--rate", type=_within(10, 120), default=30.0, metavar="HZ", help="frames a second; default: 30")
     add("--swing", type=_swing, metavar="HZ,DAMPING,SHARE", help="one synthetic swing, such as 0.8,0.1,0.3")
@@ -61,8 +68,8 @@ def register(commands: "Commands") -> None:
     add("--dynamics", action="store_true", help="simulate machines, controls and loads with ANDES")
     add("--fault", action="store_true", help="with --dynamics: a five-cycle fault causes the outage")
     outage = parser.add_argument_group("outage")
-    outage.add_argument("--branches", type=rows, default=(), metavar="ROWS", help="such as 38,127")
-    outage.add_argument("--generators", type=rows, default=(), metavar="ROWS")
+    outage.add_argument("--branches", metavar="ROWS", help="such as 38,127, or names as for `solve`")
+    outage.add_argument("--generators", metavar="ROWS")
     add = outage.add_mutually_exclusive_group().add_argument
     add("--trip-after", type=_within(*_SECONDS), metavar="SECONDS", help="default: on the command `trip`")
     add("--trip-when-armed", action="store_true", help="once every served bus has an armed agent")
@@ -134,15 +141,14 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _plant(arguments: argparse.Namespace) -> "Plant":
-    from gridshed_trainer.grid.case import Contingency
     from gridshed_trainer.testbed.plant import Plant
 
     if arguments.fault and not (arguments.dynamics and (arguments.branches or arguments.generators)):
         raise InputError("--fault needs --dynamics, and an outage with --branches or --generators")
     if arguments.dynamics and (arguments.swing or arguments.shed_delay or arguments.unit_lag):
         raise InputError("--dynamics has its own swings and lags: drop --swing, --shed-delay and --unit-lag")
-    outage = Contingency(arguments.branches, arguments.generators)
     study = study_at(open_study(arguments.study), arguments.at)
+    outage = outage_of(study, arguments.branches, arguments.generators)
     if not arguments.dynamics:
         return Plant(study, outage, arguments.swing, arguments.seed)
     from gridshed_trainer.testbed.moving_plant import MovingPlant
@@ -155,7 +161,7 @@ def _serve(arguments: argparse.Namespace, plant: "Plant", folder: Path, interrup
     from gridshed_trainer.testbed.rig import Layout, open_rig
 
     models = find_models(arguments.models, plant) if arguments.models else {}
-    buses = arguments.buses or tuple(models or sorted(plant.sites))
+    buses = numbers_of(plant.study, "bus", "--buses", arguments.buses) or tuple(models or sorted(plant.sites))
     for bus in buses:
         if bus not in plant.sites and bus not in models:
             raise InputError(f"{plant.study.case.name} has no bus {bus} with load or generation", "--buses")

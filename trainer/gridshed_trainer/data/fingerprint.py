@@ -39,6 +39,8 @@ def _fingerprint(study: Study, samples: int | None, version: int) -> str:
             (settings.contingencies, settings.no_action_share, settings.seed),
         ),
     )
+    if settings.limits.rating != "A":
+        _feed(digest, study.limits.rate_mva)
     if study.points:
         _feed(digest, (settings.operating_points, study.points.content))
     if settings.operating_points and version >= 3:

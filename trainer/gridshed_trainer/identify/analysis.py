@@ -9,6 +9,7 @@ from gridshed_trainer.data.meters import Meters, Site
 from gridshed_trainer.evaluation.scores import NEEDLESS_MW
 from gridshed_trainer.identify.outages import choose_outages, model_outages
 from gridshed_trainer.identify.pairs import CLEAR_SEPARATION, Pairs, compare, line_signals
+from gridshed_trainer.study.labels import Labels
 from gridshed_trainer.study.settings import Noise
 from gridshed_trainer.study.study import Study
 
@@ -25,10 +26,11 @@ def identify(
     chosen, left_out = choose_outages(study, len(sites))
     outages, names = model_outages(study, chosen), tuple(map(str, chosen))
     has_noise = study.noise.power_share > 0 or study.noise.power_mva > 0
-    entries = []
+    entries, labels = [], Labels(study.case)
     for site in sites:
         pairs = compare(study.case, site, before[site.span], study.noise if has_noise else Noise(), outages)
         entries.append(_bus_entry(site, pairs, names, most_listed))
+        entries[-1]["name"] = labels.bus_name(site.number) or None
         if in_detail:
             entries[-1]["dimensions"] = dict(zip(names, pairs.rank.tolist(), strict=True))
             closest = np.argsort(pairs.separation, kind="stable")[:most_listed]

@@ -28,7 +28,7 @@ def verdict(result: dict[str, Any]) -> list[str]:
     buses, pairs = result["buses"], result["pairs"]
     if result["identifiable"] is None:
         return ["There is nothing to tell apart: that takes two branch outages that split nothing."]
-    able = [str(bus["bus"]) for bus in buses if bus["identifiable"]]
+    able = [_label(bus) for bus in buses if bus["identifiable"]]
     which = f" (bus {', '.join(able)})" if 0 < len(able) <= _SHOWN and len(buses) > 1 else ""
     return [
         f"The set of {result['outages']} outages ({pairs:,} {'pair' if pairs == 1 else 'pairs'}) is "
@@ -53,13 +53,13 @@ def omissions(result: dict[str, Any]) -> list[tuple[str, list[str]]]:
 
 def costliest(result: dict[str, Any], each: int | None = 1) -> list[dict[str, Any]]:
     """So many costly pairs of each bus, the largest difference in shed first."""
-    pairs = [{"bus": bus["bus"], **pair} for bus in result["buses"] for pair in bus["costly"][:each]]
+    pairs = [_of(bus) | pair for bus in result["buses"] for pair in bus["costly"][:each]]
     return sorted(pairs, key=lambda pair: -abs(pair["shed_mw"][0] - pair["shed_mw"][1]))
 
 
 def unnoticed(result: dict[str, Any], each: int | None = 1) -> list[dict[str, Any]]:
     """So many unnoticed outages of each bus, the largest shed first."""
-    missed = [{"bus": bus["bus"], **outage} for bus in result["buses"] for outage in bus["unnoticed"][:each]]
+    missed = [_of(bus) | outage for bus in result["buses"] for outage in bus["unnoticed"][:each]]
     return sorted(missed, key=lambda outage: -outage["shed_mw"])
 
 
@@ -67,10 +67,13 @@ def describe_identifiability(result: dict[str, Any]) -> list[str]:
     lines, buses = [], result["buses"]
     if result["identifiable"] is not None:
         lines.append("".join(f"{title:>13}" for title, _ in _COLUMNS))
-        lines += ["".join(f"{_cell(bus[key]):>13}" for _, key in _COLUMNS) for bus in buses]
+        lines += [
+            "".join(f"{_cell(bus[key]):>13}" for _, key in _COLUMNS) + f"  {bus.get('name') or ''}".rstrip()
+            for bus in buses
+        ]
     if len(buses) == 1:
         lines += _section("costly confusions:", costliest(result, None))
-        closest = [{"bus": buses[0]["bus"], **pair} for pair in buses[0].get("closest", ())[:_SHOWN]]
+        closest = [_of(buses[0]) | pair for pair in buses[0].get("closest", ())[:_SHOWN]]
         lines += _section("closest pairs:", closest)
     else:
         title = "costliest confusions, one for each bus (--bus N lists all of a bus's):"
@@ -78,7 +81,7 @@ def describe_identifiability(result: dict[str, Any]) -> list[str]:
     if missed := unnoticed(result, None if len(buses) == 1 else 1)[:_SHOWN]:
         lines += ["", "largest sheds for outages that look like no outage:"]
         lines += [
-            f"  bus {m['bus']}: {m['outage']} ({m['shed_mw']:.1f} MW): {m['separation']:.1f} σ"
+            f"  bus {_label(m)}: {m['outage']} ({m['shed_mw']:.1f} MW): {m['separation']:.1f} σ"
             for m in missed
         ]
     lines += [""] if lines else []
@@ -94,8 +97,16 @@ def _section(title: str, pairs: list[dict[str, Any]]) -> list[str]:
         both = zip(pair["outages"], pair["shed_mw"], strict=True)
         sides = [f"{name} ({'no optimum' if shed is None else f'{shed:.1f} MW'})" for name, shed in both]
         apart = f"{pair['separation']:.1f} σ, {pair['angle_deg']:.1f}°"
-        lines.append(f"  bus {pair['bus']}: {' against '.join(sides)}: {apart}")
+        lines.append(f"  bus {_label(pair)}: {' against '.join(sides)}: {apart}")
     return ["", title, *lines] if lines else []
+
+
+def _of(bus: dict[str, Any]) -> dict[str, Any]:
+    return {key: bus[key] for key in ("bus", "name") if bus.get(key) is not None}
+
+
+def _label(entry: dict[str, Any]) -> str:
+    return f"{entry['bus']} ({entry['name']})" if entry.get("name") else str(entry["bus"])
 
 
 def _cell(value: float) -> str:

@@ -28,6 +28,7 @@ from gridshed_trainer.learning.runtime import jax
 from gridshed_trainer.learning.scaling import Scaling
 from gridshed_trainer.learning.sensitivities import correction_fields
 from gridshed_trainer.models import with_card
+from gridshed_trainer.study.labels import Labels
 from gridshed_trainer.study.study import Study
 
 # The guard passes every held-out sample that needs action, with this much to spare.
@@ -131,6 +132,7 @@ def format_2_fields(study: Study, site: Site) -> dict[str, Any]:
         "lines": site_lines(study, site),
         "voltage_band_pu": study.settings.limits.voltage_pu,
         "trained_for": study.range_in_words,
+        "names": Labels(study.grid).at_bus(site.number),
         **correction_fields(study)(site.number),
     }
 

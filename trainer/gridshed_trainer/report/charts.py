@@ -1,9 +1,9 @@
 """Charts as plain geometry: axes and SVG paths, which one template draws."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 WIDTH, HEIGHT = 1000, 230
 LEFT, RIGHT, TOP, BOTTOM = 56, 990, 10, 192
@@ -34,8 +34,10 @@ class Chart:
     pitch: float
 
 
-def chart(title: str, across: str, names: Sequence[object], *series: Series) -> Chart | None:
-    """A column for each name. None if there is nothing to draw."""
+def chart(
+    title: str, across: str, names: Sequence[Any], *series: Series, in_full: Callable[[Any], str] = str
+) -> Chart | None:
+    """A column for each name, whose tip gives it `in_full`. None if there is nothing to draw."""
     known = [value for one in series for row in one.values for value in row if value is not None]
     if not known:
         return None
@@ -56,7 +58,9 @@ def chart(title: str, across: str, names: Sequence[object], *series: Series) -> 
 
     # A label's digits must fit its share of the axis.
     stride = math.ceil(len(names) / min(_MOST_LABELS, 110 // (max(len(str(name)) for name in names) + 2)))
-    tips = [(round(x - pitch / 2, 1), _tip(across, names[i], series, i)) for i, x in enumerate(centres)]
+    tips = [
+        (round(x - pitch / 2, 1), _tip(across, in_full(names[i]), series, i)) for i, x in enumerate(centres)
+    ]
     return Chart(
         title,
         across,

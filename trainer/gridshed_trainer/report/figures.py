@@ -1,5 +1,6 @@
 """Which charts the page shows, from the figures of report.json."""
 
+from collections.abc import Callable
 from typing import Any
 
 from gridshed_trainer.report.charts import Chart, Series, chart
@@ -10,19 +11,23 @@ _BOX = ("5", "25", "50", "75", "95")
 _LOADING_TICKS_PCT = (1, 10, 25, 50, 80, 100, 125, 150, 200, 300, 400, 500, 1000)
 
 
-def accuracy_charts(accuracy: dict[str, Any]) -> dict[str, list[Chart | None]]:
+def accuracy_charts(
+    accuracy: dict[str, Any], label: Callable[[int], str] = str
+) -> dict[str, list[Chart | None]]:
     charts: dict[str, list[Chart | None]] = {"means": [], "boxes": [], "trace": []}
     for key, name, unit in _QUANTITIES:
         buses = [bus for bus in accuracy["buses"] if key == "alpha" or bus["has_load"]]
         numbers, errors = [bus["bus"] for bus in buses], [bus[key] for bus in buses]
         true = Series("true", "bars", "reference", [[e["mean_true"] for e in errors]])
         predicted = Series("predicted", "dots", "ours", [[e["mean_predicted"] for e in errors]])
-        charts["means"].append(chart(f"Mean {name}, {unit}", "bus", numbers, true, predicted))
+        charts["means"].append(chart(f"Mean {name}, {unit}", "bus", numbers, true, predicted, in_full=label))
         percentiles = [[e["error_percentiles"][p] for e in errors] for p in _BOX]
         boxes = Series("percentiles 5, 25, 50, 75, 95", "boxes", "ours", percentiles)
-        charts["boxes"].append(chart(f"Absolute error of {name}, {unit}", "bus", numbers, boxes))
+        charts["boxes"].append(
+            chart(f"Absolute error of {name}, {unit}", "bus", numbers, boxes, in_full=label)
+        )
         if trace := accuracy["trace"]:
-            charts["trace"] += _trace_charts(trace[key], f"{name} at bus {trace['bus']}, {unit}")
+            charts["trace"] += _trace_charts(trace[key], f"{name} at bus {label(trace['bus'])}, {unit}")
     return charts
 
 
@@ -38,12 +43,14 @@ def _trace_charts(series: dict[str, list[float]], subject: str) -> list[Chart | 
     ]
 
 
-def training_chart(training: list[dict[str, Any]]) -> Chart | None:
+def training_chart(training: list[dict[str, Any]], label: Callable[[int], str] = str) -> Chart | None:
     seconds = Series("", "bars", "ours", [[bus["seconds"] for bus in training]])
-    return chart("Training time, s", "bus", [bus["bus"] for bus in training], seconds)
+    return chart("Training time, s", "bus", [bus["bus"] for bus in training], seconds, in_full=label)
 
 
-def identifiability_charts(result: dict[str, Any] | None) -> list[Chart | None]:
+def identifiability_charts(
+    result: dict[str, Any] | None, label: Callable[[int], str] = str
+) -> list[Chart | None]:
     if not result or not result["pairs"]:
         return []
     buses, numbers = result["buses"], [bus["bus"] for bus in result["buses"]]
@@ -58,8 +65,9 @@ def identifiability_charts(result: dict[str, Any] | None) -> list[Chart | None]:
             numbers,
             Series("by principal angle", "bars", "reference", by_angle),
             Series("above noise and load variation", "dots", "ours", above_noise),
+            in_full=label,
         ),
-        chart("Confused pairs that call for different sheds", "bus", numbers, costly),
+        chart("Confused pairs that call for different sheds", "bus", numbers, costly, in_full=label),
     ]
 
 

@@ -18,6 +18,7 @@ from gridshed_trainer.identify.summary import costliest, omissions, unnoticed, v
 from gridshed_trainer.report import charts, curves, figures, traces, words
 from gridshed_trainer.report.courses import course_plot
 from gridshed_trainer.report.network import network
+from gridshed_trainer.study.labels import Labels
 
 _PACKAGE = "gridshed_trainer.report"
 
@@ -44,9 +45,11 @@ def render(report: dict[str, Any], case: Case) -> str:
     style, script = ((files(_PACKAGE) / "page" / name).read_text("utf-8") for name in ("style.css", "map.js"))
     outages, identified = report["closed_loop"]["outages"], report.get("identifiability")
     timed, dynamics = report.get("through_time"), report.get("dynamics")
+    labels = Labels(case)
     return templates.get_template("report.html").render(
         report=report,
         case=case,
+        labels=labels,
         style=style,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
@@ -65,10 +68,10 @@ def render(report: dict[str, Any], case: Case) -> str:
         uncovered=[outage for outage in outages if outage["uncovered"]],
         loading=figures.loading_rows(outages),
         network=network(case, outages, [entry["bus"] for entry in report["training"]]),
-        ends=lambda outage: words.ends(case, outage),
-        accuracy_charts=figures.accuracy_charts(report["accuracy"]),
-        training_chart=figures.training_chart(report["training"]),
-        identifiability_charts=figures.identifiability_charts(identified),
+        ends=lambda outage: words.ends(case, outage, labels),
+        accuracy_charts=figures.accuracy_charts(report["accuracy"], labels.bus),
+        training_chart=figures.training_chart(report["training"], labels.bus),
+        identifiability_charts=figures.identifiability_charts(identified, labels.bus),
         identified=identified
         and {
             "verdict": verdict(identified),

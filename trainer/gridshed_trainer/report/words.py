@@ -6,6 +6,7 @@ from gridshed_trainer.evaluation.comparison import CORRECTING
 from gridshed_trainer.evaluation.dynamic_scores import GATED
 from gridshed_trainer.evaluation.wording import COMPARED, IN_TIME_DOMAIN
 from gridshed_trainer.grid.case import Case
+from gridshed_trainer.study.labels import Labels
 
 # Title, format and unit.
 OF_THE_CORRECTION = {
@@ -97,8 +98,11 @@ def holds_for(report: dict[str, Any]) -> str:
     )
 
 
-def ends(case: Case, outage: dict[str, Any]) -> str:
-    """Where an outage lies, by bus number: `8–9, at 10`."""
+def ends(case: Case, outage: dict[str, Any], labels: Labels | None = None) -> str:
+    """Where an outage lies: by name if the case has names, and otherwise by bus number, as `8–9, at 10`."""
+    labels = labels or Labels(case)
+    if labels.has_names:
+        return "; ".join([*map(labels.branch, outage["branches"]), *map(labels.unit, outage["generators"])])
     number, branches = case.buses.number, case.branches
     lines = [
         f"{number[branches.from_bus[k - 1]]}–{number[branches.to_bus[k - 1]]}" for k in outage["branches"]

@@ -33,7 +33,7 @@ def with_forecast(case: Case, loads: LoadSettings, redispatch: bool) -> Case:
     if loads.forecast is None:
         return case
     table = read_table(loads.forecast, ("pd_mw",), ("time", "date", "bus", "qd_mvar", *REMARKS), _ALIASES)
-    at = bus_positions(table, case) if "bus" in table else None
+    at = bus_positions(table, case) if _is_by_bus(table, case) else None
     rows = _span_rows(table, at, loads)
     pd_mw = np.array(table.numbers("pd_mw", within=_POWER))[rows]
     qd_mvar = _middle(np.array(table.numbers("qd_mvar", within=_POWER))[rows]) if "qd_mvar" in table else None
@@ -49,6 +49,14 @@ def with_forecast(case: Case, loads: LoadSettings, redispatch: bool) -> Case:
         raise table.error(cause, column="pd_mw")
     forecast = replace(forecast, warnings=(*forecast.warnings, *_beyond_sampling(table, pd_mw, loads)))
     return _redispatched(forecast, after - before, table) if redispatch else forecast
+
+
+def _is_by_bus(table: Table, case: Case) -> bool:
+    """Without `bus`, one name throughout is only the title of a total."""
+    names = {name.casefold() for name in table.texts("bus_name")}
+    return "bus" in table or (
+        len(names) > 1 and not names.isdisjoint(map(str.casefold, filter(None, case.bus_names)))
+    )
 
 
 def _span_rows(table: Table, at: Indices | None, loads: LoadSettings) -> Indices:

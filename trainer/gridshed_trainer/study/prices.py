@@ -57,7 +57,7 @@ def for_every_point(prices: Prices, equipment: Case) -> Prices:
 
 
 def _by_bus(path: Path, columns: tuple[str, ...], case: Case) -> tuple[Table, Indices]:
-    table = read_table(path, ("bus",), (*columns, *REMARKS), BUS_ALIASES | {"name": "bus_name"})
+    table = read_table(path, (), ("bus", *columns, *REMARKS), BUS_ALIASES | {"name": "bus_name"})
     if not any(column in table for column in columns):
         raise table.error(f"the table sets nothing; add a column of {', '.join(columns)}")
     at = bus_positions(table, case)

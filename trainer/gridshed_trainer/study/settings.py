@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from gridshed_agent.files.settings import Range, SettingError
 from gridshed_agent.files.tables import read_time
 from gridshed_trainer.ols.problem import Formulation
+from gridshed_trainer.study.ratings import Rating
 
 Positive = Annotated[float, Range(above=0)]
 Share = Annotated[float, Range(min=0, max=1)]
@@ -17,6 +18,11 @@ Row = Annotated[int, Range(min=1)]
 Count = Annotated[int, Range(min=1, max=10_000_000)]
 CountOrZero = Annotated[int, Range(min=0, max=10_000_000)]
 TrialMode = Literal["no_action", "off", "own", "peers"]
+# A file may give names. `load_study` puts numbers in their place, so that is all that other code meets.
+if TYPE_CHECKING:
+    _RowOrName = _BusOrName = int
+else:
+    _RowOrName, _BusOrName = Row | str, int | str
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,7 @@ class LimitSettings:
     line: Positive = 1.0
     voltage_pu: tuple[Positive, Positive] = (0.9, 1.1)
     margin: Annotated[float, Range(min=0, max=0.5)] = 0.02
+    rating: Rating = field(default="A", compare=False)  # the fingerprint takes it only if it is not A
 
     def __post_init__(self) -> None:
         if not self.voltage_pu[0] < self.voltage_pu[1] <= 2:
@@ -116,8 +123,8 @@ class CostSettings:
 class ContingencyEntry:
     """One outage (`branches`, `generators`) or one set of them (`all`, `top`, `pairs`, `file`)."""
 
-    branches: tuple[Row, ...] = ()
-    generators: tuple[Row, ...] = ()
+    branches: tuple[_RowOrName, ...] = ()
+    generators: tuple[_RowOrName, ...] = ()
     all: Literal["branches", "generators"] | None = None
     top: Count | None = None
     pairs: Count | None = None
@@ -159,7 +166,7 @@ class MostVarying:
 
 @dataclass(frozen=True)
 class Training:
-    buses: Literal["all"] | tuple[int, ...] | MostVarying = "all"
+    buses: Literal["all"] | tuple[_BusOrName, ...] | MostVarying = "all"
     hidden: tuple[Annotated[int, Range(min=1, max=1024)], ...] = (64, 48, 32)
     epochs: Annotated[int, Range(min=1, max=100_000)] | None = None
     loss: Literal["absolute", "squared", "threshold", "constraint"] = "constraint"

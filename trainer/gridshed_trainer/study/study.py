@@ -1,6 +1,6 @@
 """A study file read together with its case: the grid, its limits and prices, and its operating point."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +11,7 @@ import numpy as np
 from gridshed_agent.core.rule import ReserveOffer, ShedOffer
 from gridshed_agent.core.signals import Floats
 from gridshed_agent.errors import InputError
-from gridshed_agent.files.settings import line_of, load_settings
+from gridshed_agent.files.settings import SettingError, line_of, load_settings
 from gridshed_trainer.grid.case import Case, Contingency
 from gridshed_trainer.grid.network import Network
 from gridshed_trainer.grid.powerflow import PowerFlow
@@ -31,8 +31,10 @@ from gridshed_trainer.points.point import OperatingPoint, PointError, Points
 from gridshed_trainer.points.sources import open_points
 from gridshed_trainer.points.split import visited_points
 from gridshed_trainer.study.forecast import with_forecast
-from gridshed_trainer.study.outage_list import read_outages
+from gridshed_trainer.study.lookup import Find, Lookup
+from gridshed_trainer.study.outage_list import read_list
 from gridshed_trainer.study.prices import bus_prices, for_every_point
+from gridshed_trainer.study.ratings import rating_warnings, ratings_after
 from gridshed_trainer.study.settings import NO_NOISE, ContingencyEntry, Noise, StudySettings
 
 _TRIED_POINTS = 24  # for one that can stand for the nominal point
@@ -84,7 +86,7 @@ class Study:
     @cached_property
     def limits(self) -> Limits:
         limits = self.settings.limits
-        return Limits(self.case.branches.rate_mva * limits.line, *limits.voltage_pu)
+        return Limits(ratings_after(self.case, limits.rating) * limits.line, *limits.voltage_pu)
 
     @property
     def range_in_words(self) -> str:
@@ -139,12 +141,16 @@ def load_study(path: Path) -> Study:
     case = with_forecast(case, settings.loads, redispatch=settings.dispatch == "case")
     wanted = settings.operating_points
     points, equipment = open_points(settings, wanted, case) if wanted else (None, None)
-    places, entries = zip(*_entries(path, settings, equipment or case), strict=True)
+    lookup, notes = Lookup(equipment or case), rating_warnings(equipment or case, settings.limits.rating)
+    places, entries = zip(*_entries(path, settings, lookup, notes), strict=True)
     settings = replace(settings, contingencies=entries)
+    if isinstance(typed := settings.training.buses, tuple):
+        buses = _numbers(path, lookup.bus, typed, "training", "buses")
+        settings = replace(settings, training=replace(settings.training, buses=buses))
     prices, warnings = bus_prices(settings.costs, equipment or case)
     if equipment:
         prices = for_every_point(prices, equipment)
-    case = replace(case, warnings=(*(equipment or case).warnings, *warnings))
+    case = replace(case, warnings=(*(equipment or case).warnings, *notes, *warnings))
     try:
         dispatch, nominal = _nominal(path, settings, case)
     except InputError:
@@ -179,16 +185,35 @@ def _intact_state(case: Case, dispatch: Dispatch, settings: StudySettings) -> St
     return flow.solve(case.buses.pd_mw, case.buses.qd_mvar)
 
 
-def _entries(path: Path, settings: StudySettings, case: Case) -> Iterator[tuple[int, ContingencyEntry]]:
-    """Each with its place in the file's list. A table gives an entry for each of its outages."""
+def _entries(
+    path: Path, settings: StudySettings, lookup: Lookup, warnings: list[str]
+) -> Iterator[tuple[int, ContingencyEntry]]:
+    """Each with its place in the file's list. A file gives one for each outage, and adds to `warnings`."""
     for index, entry in enumerate(settings.contingencies):
-        if cause := outage_fault(case, Contingency(entry.branches, entry.generators)):
+        branches = _numbers(path, lookup.branch, entry.branches, "contingencies", index, "branches")
+        units = _numbers(path, lookup.generator, entry.generators, "contingencies", index, "generators")
+        if cause := outage_fault(lookup.case, Contingency(branches, units)):
             raise study_error(path, cause, "contingencies", index)
         if entry.file is None:
-            yield index, entry
+            try:
+                yield index, replace(entry, branches=branches, generators=units)
+            except SettingError as error:  # one element, by its name and by its row
+                raise study_error(path, error.cause, "contingencies", index, error.key) from None
             continue
-        for outage in read_outages(entry.file, case):
+        outages, notes = read_list(entry.file, lookup.case)
+        warnings += notes
+        for outage in outages:
             yield index, ContingencyEntry(outage.branches, outage.generators, samples=entry.samples)
+
+
+def _numbers(path: Path, find: Find, typed: Sequence[int | str], *keys: str | int) -> tuple[int, ...]:
+    numbers: list[int] = []
+    for index, item in enumerate(typed):
+        try:
+            numbers += find(item, None)
+        except ValueError as error:
+            raise study_error(path, str(error), *keys, index) from None
+    return tuple(numbers)
 
 
 def outage_fault(case: Case, contingency: Contingency) -> str | None:

@@ -4,7 +4,7 @@ const byId = (id) => document.getElementById(id);
 const grid = JSON.parse(byId("grid").textContent);
 const map = byId("map"), menu = byId("outage");
 const [width, height] = grid.size;
-const LARGEST_RADIUS_PX = 24, MOST_AMOUNTS = 12, MOST_NUMBERS = 200, CLOSEST_ZOOM = 30;
+const LARGEST_RADIUS_PX = 24, MOST_AMOUNTS = 12, MOST_NUMBERS = 200, MOST_NAMES = 40, CLOSEST_ZOOM = 30;
 let view = { x: width / 2, y: height / 2, zoom: 1 };
 
 function add(parent, tag, attributes = {}, text = "") {
@@ -20,6 +20,7 @@ const total = (outage, column) => outage.sheds.reduce((sum, shed) => sum + shed[
 const percent = (value) => (value === null ? "unknown" : `${value.toFixed(1)}%`);
 const size = (shed) => Math.max(shed[1], shed[2]);
 const chosen = () => grid.outages[menu.selectedIndex] ?? { lost: [], units: [], sheds: [] };
+const called = (bus) => (grid.names[bus] ? `${grid.numbers[bus]} (${grid.names[bus]})` : String(grid.numbers[bus]));
 const unitsPerPixel = () => width / view.zoom / (map.clientWidth || 1000);
 
 const buses = [...grid.places.keys()], dot = buses.length > 500 ? 2.5 : 5;
@@ -41,7 +42,7 @@ function draw() {
   const radius = (mw) => largest * Math.sqrt(Math.max(mw, 0) / Math.max(size(sheds[0]), 10));
   for (const [bus, ours, best] of sheds) {
     const [cx, cy] = grid.places[bus], group = add(overlay, "g");
-    add(group, "title", {}, `bus ${grid.numbers[bus]}: agents ${ours} MW, optimum ${best} MW`);
+    add(group, "title", {}, `bus ${called(bus)}: agents ${ours} MW, optimum ${best} MW`);
     add(group, "circle", { class: "shed", cx, cy, r: radius(ours) });
     add(group, "circle", { class: "optimum", cx, cy, r: radius(best) });
   }
@@ -50,10 +51,12 @@ function draw() {
   const label = labeller(px), visible = buses.filter((bus) => inView(grid.places[bus]));
   const crowded = visible.length > MOST_NUMBERS;
   const shown = sheds.filter(([bus]) => inView(grid.places[bus])).slice(0, crowded ? MOST_AMOUNTS / 3 : MOST_AMOUNTS);
-  const named = shown.filter((s) => label(s[0], `${grid.numbers[s[0]]}: ${s[1].toFixed(1)} MW`, radius(size(s)), "amount"));
+  const named = shown.filter((s) => label(s[0], `${called(s[0])}: ${s[1].toFixed(1)} MW`, radius(size(s)), "amount"));
   const radii = new Map(sheds.map((shed) => [shed[0], radius(size(shed))]));
   for (const bus of new Set([...outage.lost.flat(), ...outage.units, ...(crowded ? [] : visible)])) {
-    if (!named.some((shed) => shed[0] === bus)) label(bus, String(grid.numbers[bus]), radii.get(bus) ?? 2 * px, "number");
+    if (named.some((shed) => shed[0] === bus)) continue;
+    const texts = visible.length > MOST_NAMES ? [String(grid.numbers[bus])] : [called(bus), String(grid.numbers[bus])];
+    texts.some((text) => label(bus, text, radii.get(bus) ?? 2 * px, "number"));
   }
 }
 
@@ -87,7 +90,7 @@ function describe() {
   rows.replaceChildren();
   for (const [bus, ours, best] of outage.sheds) {
     const row = add(rows, "tr");
-    for (const text of [grid.numbers[bus], ours.toFixed(2), best.toFixed(2)]) add(row, "td", {}, text);
+    for (const text of [called(bus), ours.toFixed(2), best.toFixed(2)]) add(row, "td", {}, text);
   }
   const sentences = outage.name ? [] : ["No outage was tried."];
   if (outage.name && outage.before !== null) {
@@ -114,7 +117,7 @@ function fitOutage() {
   look((left + right) / 2, (top + bottom) / 2, Math.min(width / (right - left + 1000), height / (bottom - top + 1000)));
 }
 
-for (const outage of grid.outages) add(menu, "option", {}, `${outage.name} (${total(outage, 1)} MW)`);
+for (const outage of grid.outages) add(menu, "option", {}, `${outage.name}${outage.where ? `: ${outage.where}` : ""} (${total(outage, 1)} MW)`);
 menu.onchange = () => { describe(); view.zoom > 1 ? fitOutage() : draw(); };
 byId("zoom-in").onclick = () => look(view.x, view.y, view.zoom * 1.6);
 byId("zoom-out").onclick = () => look(view.x, view.y, view.zoom / 1.6);
