@@ -13,7 +13,7 @@ sources:
     baud_rate: 38400
     parity: even
     device_id: 1
-    profile: eastron_sdm630     # a name from configs/meters/, or the path of your own
+    profile: schneider_pm5100   # a name from configs/meters/, or the path of your own
     measures: [load, voltage, frequency]
     base_kv: 138
     ct_ratio: [1500, 5]         # leave both out if the meter applies them itself

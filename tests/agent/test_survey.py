@@ -72,3 +72,13 @@ def test_check_watches_a_real_feed(tmp_path, running, broker, subscriber):
     row = next(line for line in result.stdout.splitlines() if P in line and " s " in line).split()
     assert (result.returncode, float(row[3])) == (1, pytest.approx(0.5, abs=0.1))
     assert "times as noisy or coarse as the model assumes" in result.stderr
+
+
+@pytest.mark.parametrize(("every", "problems", "remark"), [(1, 0, False), (2, 0, True), (10, 1, False)])
+def test_readings_without_a_value_are_a_remark_and_then_a_fault(tmp_path, capsys, every, problems, remark):
+    site = load_site(write_config(tmp_path, write_tiny_model(tmp_path), 1883, SOURCES))
+    signals = {name: Watched() for name in QUIET}
+    for index in range(100):
+        signals[P].add(index / 30, np.nan if index % every else QUIET[P])
+    assert show_survey(site, signals) == [f"{P}: most readings have no value"] * problems
+    assert ("gappy: 50%" in capsys.readouterr().out) == remark

@@ -10,15 +10,16 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from gridshed_agent.config.network import Port, Seconds, check_host
-from gridshed_agent.config.profile import Profile, ProfileName, load_profile, signals_of
+from gridshed_agent.config.profile import Pause, Period, Profile, ProfileName, load_profile, signals_of
 from gridshed_agent.config.register import Count, Function, Gap, Layout, Order, Register
 from gridshed_agent.config.source import VT_SIDE_NEEDED, SourceSettings, VtSide
 from gridshed_agent.config.units import Quantity, is_power, quantity_of
 from gridshed_agent.core.timing import Timing
 from gridshed_agent.files.settings import Range, SettingError
 
-Pause = Annotated[float, Range(min=0, max=60)]
-
+_UNSET = -1.0  # no file can give this; it is replaced by the profile's value, or by the default
+_POLL_S = 0.033
+_POLLS_IN_RENEWAL = 10  # a new value is then seen within a tenth of the meter's period
 _TIMEOUT_S = 0.5
 _LONGEST_POLL_S = 2.0
 # While one device of a line is waited for, no other is read: this leaves them half of the default window.
@@ -34,10 +35,10 @@ class ModbusSettings(SourceSettings):
     measures: str | tuple[str, ...] = ()
     vt_side: VtSide | None = None
     device_id: Annotated[int, Range(min=0, max=255)] = 1
-    poll_s: Annotated[float, Range(min=0.005, max=600)] = 0.033
+    poll_s: Period = _UNSET
     timeout_s: Seconds | None = None
-    connect_pause_s: Pause = 0.0
-    request_pause_s: Pause = 0.0
+    connect_pause_s: Pause = _UNSET
+    request_pause_s: Pause = _UNSET
     # By default, the profile's:
     function: Function | None = None
     byte_order: Order | None = None
@@ -46,6 +47,7 @@ class ModbusSettings(SourceSettings):
     max_registers: Count | None = None
 
     def __post_init__(self) -> None:
+        self._fill_in_pace()
         self._check_roles()
         super().__post_init__()
         if not self.listed:
@@ -59,8 +61,34 @@ class ModbusSettings(SourceSettings):
             if self.freshness(name).allowed_s(self.poll_s) <= self.poll_s:
                 raise SettingError("poll_s", f"must be shorter than the max_age_s of {name}")
 
+    def _fill_in_pace(self) -> None:
+        defaults = {
+            "poll_s": max(_POLL_S, (self.renewal_period_s or 0) / _POLLS_IN_RENEWAL),
+            "connect_pause_s": self.meter.connect_pause_s if self.meter else 0.0,
+            "request_pause_s": self.meter.request_pause_s if self.meter else 0.0,
+        }
+        for key, default in defaults.items():
+            if getattr(self, key) == _UNSET:
+                object.__setattr__(self, key, default)
+        if (self.renewal_period_s or 0) > _LONGEST_POLL_S:
+            cause = f"the meter renews its values every {self.renewal_period_s:g} s"
+            key = "renewal_s" if self._own("renewal_s") else "profile"
+            raise SettingError(key, f"{cause}, and a new one is needed at least every {_LONGEST_POLL_S:g} s")
+
+    def _own(self, key: str) -> Any:
+        """For keys that each transport declares, so that they come after its released arguments."""
+        return getattr(self, key, None)
+
+    @property
+    def renewal_period_s(self) -> float | None:
+        """As the source or its profile states it."""
+        period_s: float | None = self._own("renewal_s") or (self.meter.renewal_s if self.meter else None)
+        return period_s
+
     def _check_roles(self) -> None:
         if not self.meter:
+            if self._own("wires"):
+                raise SettingError("wires", "applies only with a profile")
             if self.measures or self.vt_side:
                 raise SettingError("measures" if self.measures else "vt_side", "applies only with a profile")
             return
@@ -88,8 +116,27 @@ class ModbusSettings(SourceSettings):
 
     @cached_property
     def measured(self) -> dict[str, Register]:
-        """The signals that come from the profile."""
-        return {name: self._quantity(quantity_of(name)) for role in self._roles for name in signals_of(role)}
+        """The signals that come from the profile. One without reactive power leaves that to others."""
+        names = (name for role in self._roles for name in signals_of(role))
+        return {name: self._quantity(quantity_of(name)) for name in names if name not in self.unmeasured}
+
+    @property
+    def unmeasured(self) -> list[str]:
+        """The reactive powers that `measures` names and the profile does not have."""
+        if not self.meter or "reactive_power" in self.meter.quantities:
+            return []
+        names = (name for role in self._roles for name in signals_of(role))
+        return [name for name in names if quantity_of(name) == "reactive_power"]
+
+    @property
+    def voltages(self) -> dict[int, Register]:
+        """The profile's registers for the voltage, by the number of wires. With two, the source chooses."""
+        if not self.meter or not (usual := self.meter.quantities.get("voltage")):
+            return {}
+        known = {4: usual} | ({3: self.meter.line_voltage} if self.meter.line_voltage else {})
+        if (wires := self._own("wires")) == 3 and 3 not in known and usual.unit in ("V_LN", "kV_LN"):
+            raise SettingError("wires", "the profile has no line_voltage, which three wires need")
+        return {wires: known.get(wires, usual)} if wires else known
 
     @property
     def own_voltage(self) -> Register | None:
@@ -101,7 +148,9 @@ class ModbusSettings(SourceSettings):
     def _quantity(self, quantity: Quantity) -> Register:
         if not self.meter or quantity not in self.meter.quantities:
             raise SettingError("measures", f"the profile has no {quantity}")
-        return self.meter.quantities[quantity]
+        return (
+            next(iter(self.voltages.values())) if quantity == "voltage" else self.meter.quantities[quantity]
+        )
 
     @cached_property
     def layout(self) -> Layout:
@@ -118,6 +167,10 @@ class ModbusSettings(SourceSettings):
     @property
     def reply_timeout_s(self) -> float:
         return self.timeout_s or (_TIMEOUT_S if self.line is None else _SHARED_TIMEOUT_S)
+
+    @property
+    def shared_timeout_s(self) -> float:
+        return self.timeout_s or _SHARED_TIMEOUT_S
 
     @property
     @abstractmethod
@@ -138,7 +191,10 @@ class ModbusTcpSettings(ModbusSettings):
     type: Literal["modbus_tcp", "modbus_rtu_tcp"]
     host: str
     port: Port = 502
-    share_connection: bool = False  # for a gateway that takes only one; RTU framing always shares
+    # By default, once the gateway shows that it keeps only one client. RTU framing always shares.
+    share_connection: bool | None = None
+    wires: Literal[3, 4] | None = None  # by default, as the meter's voltages show
+    renewal_s: Period | None = None  # by default, the profile's
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -161,6 +217,8 @@ class ModbusRtuSettings(ModbusSettings):
     parity: Literal["none", "even", "odd"] = "even"
     stop_bits: Literal[1, 2] = 1
     local_echo: bool = False  # the adapter hears its own requests
+    wires: Literal[3, 4] | None = None
+    renewal_s: Period | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,11 +1,12 @@
 """Meter profiles: the registers of one kind of meter, and the signals that they become."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal, get_args
 
 from gridshed_agent.config.register import Layout, Register
+from gridshed_agent.config.source import Positive
 from gridshed_agent.config.units import UNITS, Quantity
 from gridshed_agent.core.signals import FREQ, PD, PG, QD, VM, branch_p, branch_q
 from gridshed_agent.files.settings import Range, SettingError, load_settings
@@ -17,10 +18,15 @@ ProfileName = Literal[
     "eastron_sdm630",
     "janitza_umg96rm",
     "schneider_iem3000",
+    "schneider_iem3x50",
     "schneider_pm5100",
     "sunspec_203",
+    "sunspec_204",
     "sunspec_213",
+    "sunspec_214",
 ]
+Pause = Annotated[float, Range(min=0, max=60)]
+Period = Annotated[float, Range(min=0.005, max=600)]
 
 _ROLES = {"load": (PD, QD), "generation": (PG,), "voltage": (VM,), "frequency": (FREQ,)}
 
@@ -31,8 +37,20 @@ class Profile(Layout):
     quantities: dict[Quantity, Register]
     # Addresses then count from the ID register of this model, wherever the device keeps it.
     sunspec_model: Annotated[int, Range(min=1, max=65534)] | None = None
+    line_voltage: Register | None = None  # between lines, for where `voltage`, to neutral, is not usable
+    renewal_s: Period | None = None  # from one new value to the next
+    connect_pause_s: Pause = 0.0
+    request_pause_s: Pause = 0.0
+    input_range_v: tuple[Positive, Positive] | None = None  # between lines, at the terminals
+    if_absent: dict[Quantity, str] = field(default_factory=dict)  # what `check` then advises
 
     def __post_init__(self) -> None:
+        if self.line_voltage and self.line_voltage.unit not in ("V_LL", "kV_LL"):
+            raise SettingError("line_voltage.unit", "give V_LL or kV_LL")
+        if self.line_voltage and "voltage" not in self.quantities:
+            raise SettingError("line_voltage", "give a meter's only voltage as quantities.voltage")
+        if self.input_range_v and self.input_range_v[0] >= self.input_range_v[1]:
+            raise SettingError("input_range_v", "give the lowest voltage first, then the highest")
         for quantity, register in self.quantities.items():
             if register.unit not in UNITS[quantity]:
                 raise SettingError(f"quantities.{quantity}.unit", f"give one of {', '.join(UNITS[quantity])}")

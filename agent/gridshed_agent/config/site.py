@@ -5,6 +5,7 @@ from pathlib import Path
 
 from gridshed_agent.config.agent import AgentConfig, AnySource
 from gridshed_agent.config.credentials import read_keys
+from gridshed_agent.config.modbus import ModbusSettings
 from gridshed_agent.core.card import ModelCard, Release
 from gridshed_agent.core.readings import Freshness
 from gridshed_agent.errors import InputError
@@ -53,6 +54,15 @@ class Site:
             for signal in self.model.card.signal_names
         }
 
+    def renewal_periods_s(self) -> dict[str, float]:
+        """For the signals whose source or profile states one."""
+        return {
+            signal: period_s
+            for wire in self.wiring
+            if isinstance(wire.settings, ModbusSettings) and (period_s := wire.settings.renewal_period_s)
+            for signal in wire.signals
+        }
+
 
 def load_site(path: Path) -> Site:
     config = load_settings(path, AgentConfig)
@@ -75,6 +85,9 @@ def site_with(path: Path, config: AgentConfig, file: ModelFile) -> Site:
     supplied = {signal for wire in wiring for signal in wire.signals}
     if absent := [signal for signal in model.card.signal_names if signal not in supplied]:
         cause = f"sources: none supplies {', '.join(absent)}, which {config.model.name} needs"
+        for name, source in zip(config.source_names, config.sources, strict=True):
+            if isinstance(source, ModbusSettings) and set(source.unmeasured) & set(absent):
+                cause += f"; the profile of {name} has no reactive_power"
         raise InputError(cause, path, line_of(path, "sources"))
     return Site(config, file, wiring, _peer_keys(path, config))
 

@@ -1,4 +1,4 @@
-# Janitza UMG 96RM-E. From the open-source driver of OpenEMS; not tried on a real device.
+# Janitza UMG 96RM-E. From the open-source drivers of OpenEMS and VenusOS-Janitza; not tried on a real device.
 version: 1
 max_gap: 24
 quantities:
@@ -6,3 +6,4 @@ quantities:
   active_power: {address: 19026, unit: W}
   reactive_power: {address: 19042, unit: var}
   frequency: {address: 19050, unit: Hz}
+line_voltage: {address: 19006, unit: V_LL}   # from L1 to L2

@@ -5,3 +5,4 @@ quantities:
   active_power: {address: 3059, unit: kW}
   reactive_power: {address: 3067, unit: kvar}
   frequency: {address: 3109, unit: Hz}
+line_voltage: {address: 3025, unit: V_LL}

@@ -8,3 +8,4 @@ quantities:
   frequency: {address: 16, format: int16, scale_factor_address: 17, unit: Hz}
   active_power: {address: 18, format: int16, scale_factor_address: 22, unit: W}
   reactive_power: {address: 28, format: int16, scale_factor_address: 32, unit: var}
+line_voltage: {address: 11, format: int16, scale_factor_address: 15, unit: V_LL}

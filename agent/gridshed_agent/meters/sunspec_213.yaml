@@ -8,3 +8,4 @@ quantities:
   frequency: {address: 26, unit: Hz}
   active_power: {address: 28, unit: W}
   reactive_power: {address: 44, unit: var}
+line_voltage: {address: 18, unit: V_LL}

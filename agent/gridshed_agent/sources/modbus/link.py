@@ -28,6 +28,10 @@ _EXCEPTIONS = {
 _FROM_GATEWAY = (10, 11)
 
 
+class HangUpError(SourceError):
+    """The other end closed or reset a TCP connection."""
+
+
 class Link:
     """Every failure is a SourceError. After one of the kind REFUSED, requests and replies are in step."""
 
@@ -38,6 +42,12 @@ class Link:
         self._port: Port | None = None
         self._transaction = 0
         self.opened_s = -math.inf
+        self.served_s = -math.inf  # when the last request was sent that got a reply
+        self.rejected_s = -math.inf  # when the other end last refused, closed or reset the connection
+
+    @property
+    def is_open(self) -> bool:
+        return self._port is not None
 
     def open(self) -> Port:
         if not self._port:
@@ -45,6 +55,8 @@ class Link:
             try:
                 self._port = _open_port(settings)
             except OSError as error:
+                if isinstance(error, ConnectionError):
+                    self.rejected_s = time.monotonic()
                 raise SourceError("connection", f"cannot {_opening(settings)}: {error}") from None
             self.opened_s = time.monotonic()
         return self._port
@@ -66,7 +78,11 @@ class Link:
             return _registers(request, self._exchange(port, request, timeout_s))
         except OSError as error:
             self.close()
-            raise SourceError("no_reply", f"{what}: no reply ({error})") from None
+            cause = f"{what}: no reply ({error})"
+            if isinstance(error, ConnectionError) and isinstance(port, TcpPort):
+                self.rejected_s = time.monotonic()
+                raise HangUpError("no_reply", cause) from None
+            raise SourceError("no_reply", cause) from None
         except SourceError as error:
             # A new connection cannot carry the late reply to an old request.
             if error.kind != REFUSED and isinstance(port, TcpPort):
@@ -76,7 +92,8 @@ class Link:
     def _exchange(self, port: Port, request: ModbusPDU, timeout_s: float) -> ModbusPDU:
         sent = self._framer.buildFrame(request)
         port.send(sent)
-        end_s = time.monotonic() + timeout_s
+        sent_s = time.monotonic()
+        end_s = sent_s + timeout_s
         received = b""
         start = skipped = len(sent) if self._echoes else 0
         while len(received) < _MAX_REPLY_BYTES and (data := port.receive(max(end_s - time.monotonic(), 0))):
@@ -86,6 +103,7 @@ class Link:
             except Exception as error:  # pymodbus lets decoding errors through as they are
                 raise SourceError("bad_reply", f"the reply cannot be decoded ({error})") from None
             if reply:
+                self.served_s = sent_s
                 return reply
             start += used
         if len(received) > skipped:
