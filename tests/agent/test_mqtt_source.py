@@ -85,7 +85,7 @@ def test_bad_messages_are_dropped_and_counted(listen, subscriber):
         "{",
         "[1]",
         "[" * 50_000,
-        {"pd_mw": "9"},
+        {"pd_mw": "9 MW"},
         {"pd_mw": True},
         {"ts": None, "pd_mw": 9},
     ]

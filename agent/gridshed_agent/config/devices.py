@@ -3,5 +3,8 @@
 from gridshed_agent.config.c37118 import PmuTcpSettings, PmuUdpSettings
 from gridshed_agent.config.modbus import ModbusRtuSettings, ModbusTcpSettings
 from gridshed_agent.config.mqtt import MqttSettings
+from gridshed_agent.config.sparkplug import SparkplugSettings
 
-AnySource = MqttSettings | ModbusTcpSettings | ModbusRtuSettings | PmuTcpSettings | PmuUdpSettings
+AnySource = (
+    MqttSettings | ModbusTcpSettings | ModbusRtuSettings | PmuTcpSettings | PmuUdpSettings | SparkplugSettings
+)

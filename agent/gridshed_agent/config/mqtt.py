@@ -23,6 +23,7 @@ class MqttSignal(SignalSettings):
     key: str | None = None  # in the JSON object; by default the signal's name
     path: JsonPath | None = None
     on_change: bool = False
+    tag: str | None = None  # its id in the source's `tags`; by default the signal's name
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -30,12 +31,30 @@ class MqttSignal(SignalSettings):
         _check_path("path", self.path)
         if self.key and self.path:
             raise SettingError("path", "give key or path, not both")
+        if self.tag and (self.key or self.path):
+            raise SettingError("tag", "give only one of tag, key and path")
 
     def steps(self, name: str) -> tuple[str, ...]:
         """The way from the payload to the value; empty if the payload is the value."""
         if self.path:
             return path_steps(self.path)
         return () if self.topic and not self.key else (self.key or name,)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TagList:
+    """A message's list of tags. All paths but the first start at one tag."""
+
+    path: JsonPath | None = None  # by default, the message is the list, or one tag
+    id_path: JsonPath = "id"
+    value_path: JsonPath | None = None  # by default, `value` or `v`
+    quality_path: JsonPath | None = None  # by default, `quality` or `q`
+    good: tuple[bool | int | str, ...] = ()  # by default, true, good and 192
+    ts_path: JsonPath | None = None  # by default, the message's time holds
+
+    def __post_init__(self) -> None:
+        for key in ("path", "id_path", "value_path", "quality_path", "ts_path"):
+            _check_path(key, getattr(self, key))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +66,7 @@ class MqttSettings(SourceSettings):
     ts_format: TimeFormat = "unix_s"
     max_skew_s: Seconds | None = 2.0  # between `ts` and this host's clock
     signals: dict[str, MqttSignal] = field(default_factory=dict)
+    tags: TagList | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -56,12 +76,21 @@ class MqttSettings(SourceSettings):
         if not all(topics or [self.topic]):
             raise SettingError("topic", "missing key; give a topic here, or one for each signal")
         for name, signal in self.signals.items():
-            if not signal.steps(name) and topics.count(signal.topic) > 1:
+            if signal.tag and not self.tags:
+                raise SettingError(
+                    f"signals.{name}.tag", "needs the source's `tags`, as tags: {path: values}"
+                )
+            if not signal.tag and not signal.steps(name) and topics.count(signal.topic) > 1:
                 raise SettingError(f"signals.{name}.topic", "carries other signals too; give a key or path")
 
     @property
     def listed(self) -> Mapping[str, MqttSignal]:
         return self.signals
+
+    def tag_of(self, name: str) -> str | None:
+        """None for a signal that is not in the list of tags."""
+        signal = self.signals.get(name, MqttSignal())
+        return signal.tag or (name if self.tags and not (signal.key or signal.path or signal.topic) else None)
 
     def freshness(self, signal: str) -> Freshness:
         on_change = self.signals.get(signal, MqttSignal()).on_change

@@ -8,6 +8,7 @@ from gridshed_agent.config.modbus import ModbusRtuSettings, ModbusTcpSettings
 from gridshed_agent.config.mqtt import MqttSettings
 from gridshed_agent.config.network import Broker
 from gridshed_agent.config.site import Site, Wiring
+from gridshed_agent.config.sparkplug import SparkplugSettings
 from gridshed_agent.sources.source import Deliver, Source
 
 if TYPE_CHECKING:
@@ -26,11 +27,15 @@ def make_source(wiring: Wiring, broker: Broker, deliver: Deliver, lines: "dict[H
             from gridshed_agent.sources.mqtt.source import MqttSource
 
             return MqttSource(wiring, settings, broker, deliver)
+        case SparkplugSettings():
+            from gridshed_agent.sources.mqtt.sparkplug.source import SparkplugSource
+
+            return SparkplugSource(wiring, settings, broker, deliver)
         case ModbusTcpSettings() | ModbusRtuSettings():
             from gridshed_agent.sources.modbus.line import Line
             from gridshed_agent.sources.modbus.source import ModbusSource
 
-            line = lines.setdefault(settings.line or wiring.name, Line(settings))
+            line = lines.setdefault(settings.line or wiring.name, Line(settings, lines.values()))
             return ModbusSource(wiring, settings, line, deliver)
         case PmuTcpSettings() | PmuUdpSettings():
             from gridshed_agent.sources.c37118.source import PmuSource

@@ -51,6 +51,11 @@ class Order:
             return True
         return False
 
+    def standing_s(self, key: Hashable, ts: float, now_s: float) -> float | None:
+        """How long ago this time first came, if it is the newest."""
+        newest_ts, arrived_s = self._newest.get(key, (-math.inf, now_s))
+        return now_s - arrived_s if ts == newest_ts else None
+
 
 def check_skew(ts: float, wall_ts: float, max_skew_s: float | None) -> None:
     if abs(skew_s := ts - wall_ts) > (max_skew_s or math.inf):

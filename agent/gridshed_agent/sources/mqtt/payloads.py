@@ -7,22 +7,36 @@ from datetime import datetime
 from typing import Any
 
 from gridshed_agent.config.mqtt import TimeFormat
+from gridshed_agent.files.spelling import quoted
 from gridshed_agent.json_values import parse_json, reading
 
 Steps = tuple[str, ...]
 
+ABSENT = object()
+
 _NUMBER = re.compile(rb"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _NO_VALUE = (b"", b"null", b"nan", b"none", b"unavailable", b"unknown")
-_ABSENT = object()
 
 
 def plain_number(payload: bytes) -> float:
     text = payload.strip()
     if text.lower() in _NO_VALUE:
         return math.nan
-    if not _NUMBER.fullmatch(text):
-        raise ValueError(f"expected one number, found {payload[:40]!r}")
-    return float(text)
+    if _NUMBER.fullmatch(text):
+        return float(text)
+    if text.count(b'"') == 2 and text[:1] == text[-1:] == b'"':
+        return plain_number(text[1:-1])
+    raise ValueError(f"expected one number, found {payload[:40]!r}")
+
+
+def json_number(name: str, value: object) -> float:
+    """A number, null, or either as text. "1,234" is refused, because it has two readings."""
+    if not isinstance(value, str):
+        return reading(name, value)
+    try:
+        return plain_number(value.encode(errors="replace"))
+    except ValueError:
+        raise ValueError(f"{name} must be a number such as -1234.5, not {quoted(value)}") from None
 
 
 def json_numbers(
@@ -32,31 +46,39 @@ def json_numbers(
     message = parse_json(payload)
     wanted_list = isinstance(message, list) and any(steps[0].isdecimal() for steps in paths.values())
     if not isinstance(message, dict) and not wanted_list:
-        raise ValueError("not a JSON object")
-    numbers = {
-        name: reading(".".join(steps), value)
+        raise ValueError("not a JSON object" + "; for a list of tags, set `tags`" * isinstance(message, list))
+    numbers = numbers_at(message, paths)
+    ts = follow(message, ts_path) if numbers and ts_path else ABSENT
+    return numbers, None if ts is ABSENT else json_seconds(ts, ts_format)
+
+
+def numbers_at(message: Any, paths: Mapping[str, Steps]) -> dict[str, float]:
+    return {
+        name: value if type(value) is float else json_number(".".join(steps), value)
         for name, steps in paths.items()
-        if (value := _follow(message, steps)) is not _ABSENT
+        if (value := follow(message, steps)) is not ABSENT
     }
-    ts = _follow(message, ts_path) if numbers and ts_path else _ABSENT
-    return numbers, None if ts is _ABSENT else _seconds(ts, ts_format)
 
 
-def _follow(value: Any, steps: Steps) -> Any:
+def follow(value: Any, steps: Steps) -> Any:
     for step in steps:
         if isinstance(value, dict):
-            value = value.get(step, _ABSENT)
+            value = value.get(step, ABSENT)
         elif isinstance(value, list) and step.isdecimal() and int(step) < len(value):
             value = value[int(step)]
         else:
             # A section that is null has no value for anything in it.
-            return None if value is None else _ABSENT
+            return None if value is None else ABSENT
     return value
 
 
-def _seconds(value: Any, ts_format: TimeFormat) -> float:
+def json_seconds(value: Any, ts_format: TimeFormat) -> float:
     if ts_format != "iso8601":
-        if not math.isfinite(ts := reading("ts", value)):
+        try:
+            ts = value if type(value) is float else json_number("ts", value)
+        except ValueError as error:
+            raise ValueError(f"{error}; see ts_format") from None
+        if not math.isfinite(ts):
             raise ValueError("ts must be a finite number")
         return ts / 1000 if ts_format == "unix_ms" else ts
     try:

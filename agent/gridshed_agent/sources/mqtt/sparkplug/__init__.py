@@ -1,0 +1,1 @@
+"""Measurements from a Sparkplug B edge node."""
