@@ -94,6 +94,19 @@ def test_a_panel_meter_gives_the_same_shed_only_later(periods_s, latest_s, seed)
     assert not controller.doubts(12)
 
 
+def test_an_event_before_the_periods_are_known_leaves_no_alarm():
+    for seed in range(25):
+        controller = play(0, lambda _: QUIET, seed=seed, ambient=0.02, periods_s=(1, 1, 1))[0]
+        assert not controller.doubts(0)
+
+
+def test_a_trip_while_the_agent_arms_is_an_alarm():
+    controller = Controller(NEW)
+    for frame in range(4 * FPS):
+        controller.step(frame / FPS, NEW.snapshot(stepped(p=40 * (frame > 14))))
+    assert (controller.setpoint.latched, controller.doubts(4)) == (False, {"missed_step"})
+
+
 def simulated(period_s, repeats):
     """The alarms that were raised from 2 s before the trip on, and the shed."""
     simulation, alarms, last = Simulation([NEW]), set(), None

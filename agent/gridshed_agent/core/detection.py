@@ -116,7 +116,7 @@ class Detector:
                 if step:
                     return step
                 self.move(Cause.NOT_FLAT, event.late_end_s)
-            elif step := event.late_step(self._trail):
+            elif step := event.late_step(self._trail, self.cadence.periods_s):
                 return step
             else:
                 self.move(Cause.JUMP, event.first_end_s)
@@ -194,7 +194,7 @@ class Detector:
         elif (onset_s := baseline.onset(now_s, snapshot, taken_s)) is not None:
             if not self.armed:
                 if self.phase is Phase.ARMING and onset_s - self._rest_since_s >= self._timing.settle_s:
-                    self.missed.lose_sight(onset_s, baseline.pre)
+                    self.missed.lose_sight(onset_s, baseline.pre, was_armed=False)
                 baseline.restart(now_s, snapshot)
                 self._rest_since_s = now_s
             elif not baseline.follow_ramp(now_s, snapshot):

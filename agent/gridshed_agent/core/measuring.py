@@ -82,8 +82,8 @@ class Measurement:
                 return None
         return self._step(post, trail)
 
-    def late_step(self, trail: Trail) -> Step | None:
-        """At `late_end_s`. None if the window has begun anew."""
+    def late_step(self, trail: Trail, periods_s: Floats) -> Step | None:
+        """At `late_end_s`. None if the window has begun anew. The periods may have been learnt meanwhile."""
         end_s, (restart_s, cut_s) = self.late_end_s, self._further_step(trail)
         if restart_s is not None and self._restarts < _MOST_RESTARTS:
             self._from_s, self._restarts = restart_s, self._restarts + 1
@@ -91,7 +91,7 @@ class Measurement:
             return None
         self.covered_s = end_s = min(end_s, cut_s)
         window = self._window(end_s)
-        post = np.where(self._too_slow, np.nan, window.post(end_s - self._timing.window_s))
+        post = np.where(self._too_slow, np.nan, window.post(end_s - self._timing.window_s - periods_s))
         if not self._decider.plausible(post).all():
             return Step(self.onset_s, self.pre, post, swinging=True)
         # No agent acts before the end of the first window.

@@ -32,7 +32,7 @@ class Window:
         self._taken_s.append(now_s if taken_s is None else taken_s)
         self._sorted_out = None
 
-    def post(self, since_s: float = -np.inf) -> Floats:
+    def post(self, since_s: float | Floats = -np.inf) -> Floats:
         """A signal that has been silent since then, and for longer than it usually is, is missing.
 
         An untrusted one keeps a bad value, for the reason.
