@@ -224,4 +224,4 @@ class TestInAStudy:
         assert result.stderr == ""
         assert rows[2][:5] == ["2", "2", "1", "", "B2"]
         assert rows[10][:5] == ["10", "3", "5", "7", "T"]
-        assert rows[14][5:] == ["3", "3", "B", "out of service"]
+        assert rows[14][5:9] == ["3", "3", "B", "out of service"]

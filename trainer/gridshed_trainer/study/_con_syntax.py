@@ -45,7 +45,7 @@ def read_blocks(path: Path, opener: str, inner: str) -> list[Statement]:
     statements = _statements(path)
 
     def block(start: Statement, nested: bool) -> Statement:
-        body = []
+        body: list[Statement] = []
         for statement in statements:
             if statement.shape == "END":
                 return Statement(start.line, start.words, start.shape, tuple(body))

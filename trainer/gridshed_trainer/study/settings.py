@@ -20,9 +20,11 @@ CountOrZero = Annotated[int, Range(min=0, max=10_000_000)]
 TrialMode = Literal["no_action", "off", "own", "peers"]
 # A file may give names. `load_study` puts numbers in their place, so that is all that other code meets.
 if TYPE_CHECKING:
-    _RowOrName = _BusOrName = int
+    _RowOrName = int
+    _BusOrName = int
 else:
-    _RowOrName, _BusOrName = Row | str, int | str
+    _RowOrName = Row | str
+    _BusOrName = int | str
 
 
 @dataclass(frozen=True)

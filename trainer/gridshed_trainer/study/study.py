@@ -13,6 +13,7 @@ from gridshed_agent.core.signals import Floats
 from gridshed_agent.errors import InputError
 from gridshed_agent.files.settings import SettingError, line_of, load_settings
 from gridshed_trainer.grid.case import Case, Contingency
+from gridshed_trainer.grid.departure import NOT_FOUND, departure
 from gridshed_trainer.grid.network import Network
 from gridshed_trainer.grid.powerflow import PowerFlow
 from gridshed_trainer.grid.readers import load_case
@@ -138,6 +139,8 @@ def load_study(path: Path) -> Study:
         case = load_case(settings.case, path.parent)
     except InputError as error:
         raise error if error.file else study_error(path, error.cause, "case") from None
+    left = departure(case, case_dispatch(case)) if settings.dispatch == "case" else None
+    case = replace(case, warnings=(*case.warnings, *filter(None, (left, _other_frequency(case, settings)))))
     case = with_forecast(case, settings.loads, redispatch=settings.dispatch == "case")
     wanted = settings.operating_points
     points, equipment = open_points(settings, wanted, case) if wanted else (None, None)
@@ -153,13 +156,21 @@ def load_study(path: Path) -> Study:
     case = replace(case, warnings=(*(equipment or case).warnings, *notes, *warnings))
     try:
         dispatch, nominal = _nominal(path, settings, case)
-    except InputError:
+    except InputError as error:
         if points is None or (found := _first_usable(points, settings)) is None:
+            if left and left.startswith(NOT_FOUND):
+                raise InputError(error.cause + left.removeprefix(NOT_FOUND), error.file, error.line) from None
             raise
         point, nominal = found
         note = f"the case's own load has no dispatch, so {point.name} stands for the nominal point"
         case, dispatch = replace(point.case, warnings=(*case.warnings, note)), point.dispatch
     return Study(path, settings, case, prices, dispatch, nominal, places, points, equipment)
+
+
+def _other_frequency(case: Case, settings: StudySettings) -> str | None:
+    if case.nominal_hz in (None, settings.frequency_hz):
+        return None
+    return f"the case's BASFRQ is {case.nominal_hz:g} Hz, but frequency_hz is {settings.frequency_hz:g}"
 
 
 def _nominal(path: Path, settings: StudySettings, case: Case) -> tuple[Dispatch, State]:
