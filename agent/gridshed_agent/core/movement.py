@@ -105,7 +105,7 @@ class Movement:
         self._first, self.due_s = None, now_s + _SAMPLE_EVERY_S
         one, other = first * self._unit, deviation * self._unit
         self._waiting.append(first if one @ one < other @ other else deviation)
-        if len(self._waiting) < _HELD_BACK + min(_RENEW_EVERY, 2 + self._count // _RENEW_EVERY):
+        if len(self._waiting) < _HELD_BACK + min(_RENEW_EVERY, 2 + self._count // 3):
             return False
         deviations, before = np.array(self._waiting[:-_HELD_BACK]), self.triggers
         del self._waiting[:-_HELD_BACK]
