@@ -56,6 +56,7 @@ PMU |= {"signals": {"vm_pu": {}}}
         (MQTT | {"tags": {"path": "$.values"}}, "tags.path: expected a path like"),
         ({"type": "sparkplug", "group": "spBv1.0/plant", "node": "n"}, "group: expected one level"),
         ({"type": "sparkplug", "group": "plant", "node": "+"}, "node: expected one level"),
+        ({"type": "sparkplug", "group": "plant\xa01", "node": "n"}, "group: holds an invisible character"),
         (PMU | {"signals": {"pd_mw": {}}}, "pd_mw.current: missing key"),
         (PMU | {"signals": {"pd_mw": {"current": [1, 2, 3]}}}, "one phasor, or three"),
         (PMU | {"signals": {"pg_mw": {"current": 1}}}, "vt_side: missing key"),

@@ -158,7 +158,7 @@ def test_a_bare_list_with_numbers_for_ids_and_qualities(listen, subscriber):
     devices = listen(tags=tags, signals={"pd_mw": {"tag": 7}})
     for message in (
         [{"head": {"no": 8}, "data": [9]}, {"head": {"no": 7}, "data": [1], "status": 0}],
-        [{"head": {"no": "7"}, "data": [9], "status": 0x80000000}],
+        [{"head": {"no": "7 \0"}, "data": [9], "status": 0x80000000}],
         [{"head": {"no": 7}}],
         {"head": {"no": 7}, "data": [2]},
     ):

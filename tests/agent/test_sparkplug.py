@@ -11,9 +11,10 @@ import pytest
 from gridshed_agent.sources.mqtt.sparkplug._payload import MAX_BYTES
 from gridshed_agent.sources.mqtt.sparkplug._session import VERBS, Session
 from tests.support import sparkplug as spb
+from tests.support.agent_process import run_agent, write_config
 from tests.support.devices import Devices
 from tests.support.sparkplug import EdgeNode, bd_seq, encode, quality
-from tests.support.tiny_model import QUIET, P
+from tests.support.tiny_model import QUIET, P, write_tiny_model
 from tests.support.tiny_site import SETPOINT, wait_for_alarm
 from tests.support.waiting import wait_for
 
@@ -240,3 +241,10 @@ def test_an_agent_sheds_on_one_report_and_holds_through_the_nodes_death(start, s
     node.crash()
     wait_for_alarm(subscriber, "source_down", mark)
     assert subscriber.wait(SETPOINT, since=mark)["shed_mw"] == pytest.approx(10)
+
+
+def test_check_reads_a_node_that_was_born_before_it(tmp_path, broker, node):
+    config = write_config(tmp_path, write_tiny_model(tmp_path), broker.port, [SOURCE])
+    result = run_agent("check", "--config", config, "--wait", 30, "--watch", 0.1)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert "source  sparkplug_1: ok" in result.stdout

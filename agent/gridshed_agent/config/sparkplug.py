@@ -8,6 +8,7 @@ from gridshed_agent.config.network import Broker, Seconds
 from gridshed_agent.config.source import SignalSettings, SourceSettings
 from gridshed_agent.core.readings import Freshness
 from gridshed_agent.files.settings import SettingError
+from gridshed_agent.files.spelling import quoted
 
 _MAX_ID_LENGTH = 250
 
@@ -33,12 +34,12 @@ class SparkplugSettings(SourceSettings):
         super().__post_init__()
         for key in ("group", "node", "device"):
             text = getattr(self, key)
-            if text is not None and (
-                not 0 < len(text) <= _MAX_ID_LENGTH or not text.isprintable() or set(text) & set("/+#")
-            ):
-                cause = (
-                    f"expected one level of the topic, of 1 to {_MAX_ID_LENGTH} characters without /, + or #"
-                )
+            if text is None:
+                continue
+            if not text.isprintable():
+                raise SettingError(key, f"holds an invisible character: {quoted(text)}")
+            if not 0 < len(text) <= _MAX_ID_LENGTH or set(text) & set("/+#"):
+                cause = f"expected one level of the topic: 1 to {_MAX_ID_LENGTH} characters without /, + or #"
                 raise SettingError(key, cause)
 
     @property

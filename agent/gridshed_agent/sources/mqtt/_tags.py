@@ -24,14 +24,14 @@ class TagReading:
 class TagReader:
     def __init__(self, layout: TagList, ids: Mapping[str, str], ts_format: TimeFormat) -> None:
         """`ids` are by signal."""
-        self._ids, self._ts_format = ids, ts_format
-        self._wanted = frozenset(ids.values())
+        self._ids, self._ts_format = {signal: _text(name) for signal, name in ids.items()}, ts_format
+        self._wanted = frozenset(self._ids.values())
         self._list, self._id = path_steps(layout.path or ()), path_steps(layout.id_path)
         self._value = _places(layout.value_path, "value", "v")
         self._quality = _places(layout.quality_path, "quality", "q")
         self._ts = _places(layout.ts_path)
         self._good = frozenset(_text(each).lower() for each in layout.good) or _GOOD
-        self._unseen = dict(ids)
+        self._unseen = dict(self._ids)
         self._others: set[str] = set()
 
     def read(self, message: Any) -> list[TagReading]:
@@ -81,5 +81,5 @@ def _first(tag: Any, places: list[Steps]) -> Any:
 
 
 def _text(value: Any) -> str:
-    """JSON's numbers are read as floats, and the id 7 must match `tag: 7`."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+    """JSON's numbers are read as floats, and the id 7 must match `tag: 7`. A PLC pads its texts."""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip(" \0")
