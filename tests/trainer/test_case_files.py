@@ -93,7 +93,7 @@ def test_each_oddity_is_read():
         ("gencost = mpc.gencost(1:3, :)", "", "3 rows for 4 generators"),
         ("baseMVA = 0", "", "baseMVA must be one number above 0"),
         ("version = '3'", "", "only versions 1 and 2"),
-        ("dcline = [7 33 1 10 9 0 0]", "", "DC line 1 (bus 7 to 33): DC lines that carry power"),
+        ("dcline = [7 34 1 10 9 0 0]", "", "DC line 1: bus 34 is not in the bus table"),
         ("busdc = [1 2]", "", "DC grids are not supported"),
     ],
 )

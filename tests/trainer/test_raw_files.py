@@ -18,7 +18,7 @@ from gridshed_trainer.grid.readers import load_case
 from tests.support.raw_case import raw_text, solve_both, write_raw
 from tests.support.studies import small_study
 
-needs_psse = pytest.mark.skipif(not find_spec("pypowsybl"), reason="needs the psse extra")
+needs_psse = pytest.mark.skipif(not find_spec("pypowsybl"), reason="needs pypowsybl, which the dev extra has")
 seeded = settings(
     derandomize=True,
     deadline=None,
@@ -40,14 +40,13 @@ def raw_study(folder, **keys):
     return small_study(folder, **{"case": "grid.raw", "contingencies": [{"branches": [1]}]} | keys)
 
 
-def test_without_the_extra_the_error_names_it(tmp_path, monkeypatch):
+def test_no_further_package_is_needed(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pypowsybl", None)
-    with pytest.raises(InputError, match=r"grid.raw: .*gridshed\[psse\]"):
-        load(tmp_path)
+    assert len(load(tmp_path).branches) == 11
 
 
-@needs_psse
 class TestConversion:
+    @needs_psse
     @pytest.mark.parametrize("version", [33, 35])
     @pytest.mark.parametrize("state", [1, 2, 3, 4])
     def test_power_flow_matches_pypowsybl(self, tmp_path, version, state):
@@ -146,37 +145,29 @@ class TestConversion:
         np.testing.assert_equal(arrays(load_case("other.RAW", tmp_path)), arrays(load(tmp_path)))
 
 
-@needs_psse
 class TestRefusals:
     @pytest.mark.parametrize(
         ("old", "new", "message"),
         [
-            (", 33,", ", 30,", ":1: the file has version 30"),
+            (", 33,", ", 29,", ":1: the file has version 29"),
             ("0, 200.00", "1, 200.00", ":1: header: IC is not 0"),
             ("8,'H'", "7,'H'", ":11: bus: duplicate bus number 7"),
             ("5,'1 ',1,1,1,70.0", "9,'1 ',1,1,1,70.0", ":16: load at bus 9: bus 9 is not in the bus data"),
             ("70.0,25.0", "7O.0,25.0", r":16: load data: field 6 \(PL\) is '7O.0'"),
             ("100,250,10", "100,5,10", ":22: generator at bus 1: PB 10 is above PT 5"),
             ("'B2'", "'1'", ":28: branch at bus 2 to 1: duplicate id '1', first given on line 27"),
-            ("0,-0.05,0,-0.05", "0,-0.25,0,0", ":28: .*line shunt of 50 MVA .* fixed shunt at bus 2"),
             ("'1 ',2,2,1", "'1 ',4,2,1", ":37: transformer at bus 3 to 6: CW is 4"),
             ("'F',69.0", "'F',0", ":37: .*bus 6 has no BASKV"),
             ("120000,0.08", "12000000,0.08", ":41: .*load loss"),
             ("0.004,0.15,100", "0,0,100", ":33: transformer at bus 2 to 5: X12 is 0"),
-            ("0 / END OF TWO-T", "'DC',1,5,100,500\n2,1\n3,1\n0 /", ":52: DC line: not supported"),
-            ("0 / END OF FACTS", "'SVC',5,0,1\n0 /", ":60: FACTS device at bus 5: not supported"),
-            ("0 / END OF INDUC", "5,'1',1\n0 /", ":64: induction machine at bus 5: not supported"),
+            ("0 / END OF TWO-T", "'DC',1,5,100,500\n2,1\n9,1\n0 /", ":52: DC line: bus 9 is not in"),
+            ("0 / END OF FACTS", "'SVC',5,0,9\n0 /", ":60: FACTS device at bus 5: its mode is 9"),
+            ("0 / END OF GNE", "'G','model',1,5\n0 /", ":63: GNE device: .* not supported"),
         ],
     )
     def test_the_message_has_line_and_cause(self, tmp_path, old, new, message):
         with pytest.raises(InputError, match="grid.raw" + message):
             load(tmp_path, (old, new))
-
-    def test_an_impedance_correction_in_use(self, tmp_path):
-        table = ("0 / END OF IMPEDANCE", "1,-30,1.1,30,1.1\n0 /")
-        assert load(tmp_path, table)
-        with pytest.raises(InputError, match="impedance correction"):
-            load(tmp_path, table, ("33,0,0,0\n0.99,0\n", "33,1,0,0\n0.99,0\n"))
 
     def test_a_blocked_dc_line_is_no_obstacle(self, tmp_path):
         assert load(tmp_path, ("0 / END OF TWO-T", "'DC',0,5,100,500\n2,1\n3,1\n0 /")).buses.bs_mvar[5] == 10
@@ -202,7 +193,6 @@ class TestRefusals:
         assert len(case.branch_ids) == len(case.branches)
 
 
-@needs_psse
 class TestInAStudy:
     def test_the_missing_costs_lead_to_the_files_dispatch(self, tmp_path):
         write_raw(tmp_path)

@@ -13,7 +13,9 @@ from gridshed_agent.files.starter import path_in
 from gridshed_trainer.data.contingencies import pair_screen, random_pairs
 from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.data.screening import Screen
+from gridshed_trainer.grid.departure import departure
 from gridshed_trainer.grid.readers import case_path, load_case
+from gridshed_trainer.ols.dispatch import case_dispatch
 from gridshed_trainer.ols.security import is_secure, loading
 from gridshed_trainer.starter_points import fitting_range, recorded_text, survey
 from gridshed_trainer.study.ratings import other_ratings
@@ -48,7 +50,7 @@ _STUDY = """\
 # A gridshed study of {summary}.
 # docs/studies.md lists every key. Paths are relative to this file.
 case: {case}
-frequency_hz: 60                # nominal; the agents refuse a frequency far from it
+frequency_hz: {frequency_hz:<17g} # nominal; the agents refuse a frequency far from it
 
 {points}# The operating point before the outage: an AC-OPF with these margins, or `case` for the file's own.
 # If the OPF is infeasible, ease the margins towards `line: 1.0` and `voltage_margin_pu: 0`.
@@ -146,8 +148,9 @@ def first_study(
     if recorded.keys() & {"generation", "cases"}:
         dispatches = _RECORDED_OUTPUTS
     points = recorded_text(recorded, None) if recorded else ""
+    frequency_hz = case.nominal_hz if case.nominal_hz and 10 <= case.nominal_hz <= 400 else 60.0
     study, dispatch = _dispatched(
-        source if from_library else str(file.absolute()), list(dispatches), file, points
+        source if from_library else str(file.absolute()), list(dispatches), file, points, frequency_hz
     )
     if one_point:
         parts, warnings = _one_point_parts(study), [_insecurity(study)]
@@ -170,10 +173,13 @@ def first_study(
         summary=f"{case.buses.in_service.sum()} buses, {branches} branches and {units} generators",
         case=json.dumps(source) if from_library else path_in(out, file),
         dispatch=dispatch,
+        frequency_hz=frequency_hz,
         dispatch_note="".join(f"# {line}\n" for line in textwrap.wrap(comment and f"{comment}.", 100)),
         **parts,
     )
     unrated = None if case.branches.rate_mva.any() else _UNRATED
+    if dispatch != "case" and (left := departure(case, case_dispatch(case))):  # else the study has said it
+        warnings.append(f"with `dispatch: case`, {left}")
     return text, [
         *study.case.warnings,
         *filter(None, (unrated, other_ratings(case), note, *warnings, dyr_note)),
@@ -224,15 +230,16 @@ def _one_point_parts(study: Study) -> dict[str, str]:
     }
 
 
-def _dispatched(source: str, dispatches: list[str], file: Path, points: str) -> tuple[Study, str]:
+def _dispatched(
+    source: str, dispatches: list[str], file: Path, points: str, frequency_hz: float
+) -> tuple[Study, str]:
     """With the first of these that gives an operating point, and with recorded `points` most of them."""
     best: tuple[int, Study, str] | None = None
     with tempfile.TemporaryDirectory() as folder:
         trial = Path(folder, "study.yaml")
         for dispatch in dispatches:
-            trial.write_text(
-                f"case: {json.dumps(source, ensure_ascii=False)}\ndispatch: {dispatch}\n{points}", "utf-8"
-            )
+            keys = f"dispatch: {dispatch}\nfrequency_hz: {frequency_hz:g}\n{points}"
+            trial.write_text(f"case: {json.dumps(source, ensure_ascii=False)}\n{keys}", "utf-8")
             try:
                 study = load_study(trial)
             except InputError as error:

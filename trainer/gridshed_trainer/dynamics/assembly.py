@@ -53,14 +53,18 @@ def _add_network(system: Any, case: Case, state: State) -> None:
             system.add(
                 "Shunt", {"bus": idx, "Sn": base, "g": buses.gs_mw[i] / base, "b": buses.bs_mvar[i] / base}
             )
-    for k, (near, far) in enumerate(case.end_shunts_pu.reshape(2, -1).T):
+    # ANDES 2.0 gives both ends of a line the shunt of the first, so these are devices that switch with it.
+    at, shunts = np.append(branches.from_bus, branches.to_bus), case.end_shunts_pu
+    for end in np.flatnonzero(shunts).tolist():
+        place = {"idx": f"end {end}", "bus": number[at[end]], "Sn": base}
+        system.add("Shunt", {**place, "g": shunts[end].real, "b": shunts[end].imag})
+    for k in range(len(branches)):
         ends = {"idx": k, "bus1": number[branches.from_bus[k]], "bus2": number[branches.to_bus[k]]}
         series = {"r": branches.r_pu[k] - _ADDED_PU, "x": branches.x_pu[k] - _ADDED_PU}
         if not (branches.r_pu[k] or branches.x_pu[k]):  # only out of service
             series["x"] = 1.0
         ratio = {"tap": branches.tap[k], "phi": np.radians(branches.shift_deg[k])}
-        shunts = {"g1": near.real, "b1": near.imag, "g2": far.real, "b2": far.imag}
-        system.add("Line", {**ends, **series, **ratio, **shunts, "b": branches.b_pu[k], "Sn": base})
+        system.add("Line", {**ends, **series, **ratio, "b": branches.b_pu[k], "Sn": base})
 
 
 def _add(system: Any, device: Device | None, **links: float) -> None:

@@ -87,6 +87,9 @@ class Equations:
     def switch(self, closed: Flags, tripped: Collection[int], dark: Flags) -> Flags:
         """Set the branches, and take out these generator rows. Returns the variables that now stand still."""
         self._system.Line.ue.v[:] = closed
+        for place, idx in enumerate(self._system.Shunt.idx.v):
+            if str(idx).startswith("end "):
+                self._system.Shunt.ue.v[place] = closed[int(idx.removeprefix("end ")) % len(closed)]
         still = np.zeros(len(self.start), bool)
         still[self._bus_rows[:, dark]] = True
         for model in self._models:

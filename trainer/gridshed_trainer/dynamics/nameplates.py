@@ -9,6 +9,7 @@ from gridshed_trainer.dynamics.dyr_records import number, split_fields
 from gridshed_trainer.grid.readers.m_file import read_m_file
 from gridshed_trainer.grid.readers.mat_file import read_mat_file
 from gridshed_trainer.grid.readers.raw_records import read_records
+from gridshed_trainer.grid.readers.rawx_records import read_rawx_records
 
 
 class Nameplate(NamedTuple):
@@ -19,6 +20,12 @@ class Nameplate(NamedTuple):
 
 def read_nameplates(case: Path) -> list[Nameplate]:
     """By generator row."""
+    if case.suffix.lower() == ".rawx":
+        raw = read_rawx_records(case)
+        for unit in raw["generator"]:
+            if min(unit["MBASE"], unit["ZR"], unit["ZX"]) < 0:
+                unit.refuse("mbase, zr and zx cannot be below 0")
+        return [Nameplate(u["MBASE"] or raw.base_mva, u["ZR"], u["ZX"] or None) for u in raw["generator"]]
     if case.suffix.lower() != ".raw":
         tables = (read_m_file if case.suffix.lower() == ".m" else read_mat_file)(case)
         return [Nameplate(base if base > 0 else tables.base_mva) for base in tables.generator["mBase"]]

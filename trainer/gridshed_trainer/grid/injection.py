@@ -9,8 +9,8 @@ from gridshed_trainer.grid.network import Admittances
 from gridshed_trainer.grid.state import Phasors
 
 # Added to ∂P/∂θ at each island's reference bus. It makes the Jacobian regular, and changes no step that
-# leaves the reference angle alone.
-_GROUNDING = 100.0
+# leaves the reference angle alone. It is also the weight of a row that holds a voltage.
+GROUNDING = 100.0
 
 
 @kernel
@@ -68,10 +68,10 @@ def fill_jacobian(
     for bus in range(buses):
         values[slots[bus, 0, 1]] += 2 * y.shunt[bus].real * vm[bus]
         if held[bus] or island[bus] < 0:
-            values[slots[bus, 1, 1]] = _GROUNDING
+            values[slots[bus, 1, 1]] = GROUNDING
         else:
             values[slots[bus, 1, 1]] -= 2 * y.shunt[bus].imag * vm[bus]
         if island[bus] < 0:
             values[slots[bus, 0, 0]] = 1.0
     for bus in references:
-        values[slots[bus, 0, 0]] += _GROUNDING
+        values[slots[bus, 0, 0]] += GROUNDING

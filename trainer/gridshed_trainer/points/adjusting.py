@@ -9,6 +9,7 @@ from gridshed_agent.core.signals import Flags, Floats
 from gridshed_trainer.grid.case import Case
 from gridshed_trainer.grid.state import State
 from gridshed_trainer.ols.dispatch import DispatchError, Redispatcher
+from gridshed_trainer.ols.security import flow_mva
 from gridshed_trainer.points.point import OperatingPoint, PointError
 from gridshed_trainer.points.support import supported
 from gridshed_trainer.points.units import committed, islands, with_outputs
@@ -76,8 +77,7 @@ class Adjuster:
         if self.max_loading is None:
             return False
         rate_mva = case.branches.rate_mva * self.limits.line
-        flow_mva = np.maximum(np.abs(state.from_mva), np.abs(state.to_mva))
-        overloaded = (rate_mva > 0) & (flow_mva > self.max_loading * rate_mva)
+        overloaded = (rate_mva > 0) & (flow_mva(state) > self.max_loading * rate_mva)
         outside = state.energised & ((state.vm_pu < low_pu) | (state.vm_pu > high_pu))
         return bool(overloaded.any() or outside.any())
 

@@ -9,8 +9,9 @@ import numpy as np
 from gridshed_agent.errors import InputError
 from gridshed_agent.files.spelling import quoted, suggestion
 from gridshed_trainer.grid.case import Case
+from gridshed_trainer.grid.departure import departure
 from gridshed_trainer.grid.readers import SUFFIXES, load_case
-from gridshed_trainer.ols.dispatch import DispatchError
+from gridshed_trainer.ols.dispatch import DispatchError, case_dispatch
 from gridshed_trainer.points.adjusting import Adjuster
 from gridshed_trainer.points.balance import balanced
 from gridshed_trainer.points.matching import matched
@@ -18,6 +19,8 @@ from gridshed_trainer.points.point import FEWEST_GROUPS, OperatingPoint, PointEr
 from gridshed_trainer.points.units import ready_to_start, with_outputs
 from gridshed_trainer.points.variation import varied_grid, varied_units
 from gridshed_trainer.study.settings import PointSettings, StudySettings
+
+_MOST_DEPARTURES = 3  # that get a warning each
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ def read_solved(settings: StudySettings, wanted: PointSettings, case: Case) -> t
     """With the equipment, whose warnings include the files that cannot be read."""
     assert wanted.cases
     case, (folder, files) = ready_to_start(case), _files(wanted.cases)
-    cases, errors = {}, []
+    cases, errors, departures = {}, [], []
     for file in files:
         try:
             solved = load_case(str(file))
@@ -84,6 +87,8 @@ def read_solved(settings: StudySettings, wanted: PointSettings, case: Case) -> t
             cases[str(file.relative_to(folder))] = matched(ready_to_start(solved), case)
         except ValueError as error:
             raise InputError(f"a case of another grid: {error}", file) from None
+        if left := departure(solved, case_dispatch(solved)):
+            departures.append(f"{file}: {left}")
     if len(errors) > len(cases) or (errors and len(cases) < FEWEST_GROUPS):
         raise errors[0]
     if len(cases) < FEWEST_GROUPS:
@@ -92,7 +97,10 @@ def read_solved(settings: StudySettings, wanted: PointSettings, case: Case) -> t
         )
         raise InputError(cause, wanted.cases)
     equipment = _equipment(case, list(cases.values()))
-    equipment = replace(equipment, warnings=(*case.warnings, *(f"{e}; this case is skipped" for e in errors)))
+    if len(departures) > _MOST_DEPARTURES:
+        departures[_MOST_DEPARTURES:] = [f"{len(departures) - _MOST_DEPARTURES} more cases leave their state"]
+    skipped = (f"{error}; this case is skipped" for error in errors)
+    equipment = replace(equipment, warnings=(*case.warnings, *skipped, *departures))
     adjuster = Adjuster.of(settings, equipment)
     return SolvedPoints(case, tuple(cases), tuple(cases.values()), wanted, adjuster), equipment
 

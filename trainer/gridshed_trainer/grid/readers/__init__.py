@@ -15,7 +15,7 @@ from gridshed_trainer.grid.readers.sources import case_path
 
 __all__ = ["SUFFIXES", "case_path", "load_case"]
 
-_PARSERS = {".m": read_m_file, ".mat": read_mat_file, ".raw": read_raw_file}
+_PARSERS = {".m": read_m_file, ".mat": read_mat_file, ".raw": read_raw_file, ".rawx": read_raw_file}
 SUFFIXES = tuple(_PARSERS)
 
 
@@ -24,6 +24,9 @@ def load_case(source: str, folder: Path = Path()) -> Case:
     path = case_path(source, folder)
     parser = _PARSERS.get(path.suffix.lower())
     if parser is None:
-        cause = "not a case: give a MATPOWER .m or .mat file, a PSS/E .raw file, pglib:NAME or matpower:NAME"
+        cause = (
+            "not a case: give a MATPOWER .m or .mat file, a PSS/E .raw or .rawx file, "
+            "pglib:NAME or matpower:NAME"
+        )
         raise InputError(cause, path)
     return build_case(parser(path), name=path.stem.removeprefix("pglib_opf_"))

@@ -11,6 +11,8 @@ from gridshed_agent.errors import InputError
 from gridshed_trainer.grid.case import Branches, Buses, Case, Generators, Indices
 from gridshed_trainer.grid.readers.caveats import caveats, listed
 from gridshed_trainer.grid.readers.costs import read_costs
+from gridshed_trainer.grid.readers.dc_lines import dc_line_injections
+from gridshed_trainer.grid.readers.settling import with_free_swing, with_injections
 from gridshed_trainer.grid.readers.tables import CaseTables, Table
 
 _PQ, _PV, _REFERENCE, _ISOLATED = 1, 2, 3, 4
@@ -26,7 +28,9 @@ def build_case(tables: CaseTables, name: str) -> Case:
     if tables.dispatchable_loads:
         _refuse_loads_with_power_factor(tables.generator, generators)
     if tables.dc_line is not None:
-        _refuse_loaded_dc_lines(tables.dc_line)
+        tables = replace(tables, injections=(*tables.injections, *dc_line_injections(tables.dc_line)))
+    if tables.end_shunts_mva:
+        branches = replace(branches, end_shunts_mva=np.array(tables.end_shunts_mva, np.complex128))
     case = Case(
         name, tables.base_mva, buses, branches, generators, (), tables.branch_ids, tables.generator_ids
     )
@@ -40,9 +44,13 @@ def build_case(tables: CaseTables, name: str) -> Case:
         rate_b_mva=_emergency_rating(tables.branch["rateB"]),
         rate_c_mva=_emergency_rating(tables.branch["rateC"]),
         nominal_hz=tables.nominal_hz,
+        current_rated=np.array(tables.current_rated if any(tables.current_rated) else (), np.bool_),
     )
     if not case.branches.in_service.any():
         raise InputError("no branch in service is connected to a generator", tables.branch.file)
+    case = with_injections(case, tables)
+    if tables.free_swing:
+        case = with_free_swing(case, buses.reference)
     return replace(case, warnings=(*tables.warnings, *case.warnings, *caveats(case, tables)))
 
 
@@ -158,15 +166,6 @@ def _refuse_loads_with_power_factor(table: Table, units: Generators) -> None:
         is_load & ((units.qmin_mvar == 0) != (units.qmax_mvar == 0)),
         "dispatchable loads (Pmin below 0, Pmax 0) with a power factor are not supported; "
         "move the demand to the bus's Pd and Qd",
-    )
-
-
-def _refuse_loaded_dc_lines(table: Table) -> None:
-    table.require_numbers(("status",))
-    loaded = np.any([table[column] != 0 for column in ("Pf", "Pt", "Qf", "Qt")], axis=0)
-    table.refuse_where(
-        (table["status"] > 0) & loaded,
-        "DC lines that carry power are not supported; replace it by a generator with Pmin = Pmax at each end",
     )
 
 

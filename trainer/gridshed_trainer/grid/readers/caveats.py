@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gridshed_trainer.grid.case import Case, Indices
+from gridshed_trainer.grid.readers.dc_lines import carrying
 from gridshed_trainer.grid.readers.tables import CaseTables
 
 _MOST_LISTED = 5
@@ -29,7 +30,8 @@ def _about_branches(case: Case, tables: CaseTables) -> Iterator[str]:
         yield "no branch has a rating (rateA), so nothing can overload"
     elif len(unrated):
         yield f"no rating (rateA), so nothing can overload there: {listed('branch', unrated)}"
-    if tables.dc_line is not None and len(idle := np.flatnonzero(tables.dc_line["status"] > 0) + 1):
+    links = tables.dc_line
+    if links is not None and len(idle := np.flatnonzero((links["status"] > 0) & ~carrying(links)) + 1):
         yield f"carrying no power, so left out: {listed('DC line', idle)}"
 
 

@@ -1,15 +1,16 @@
-"""The branch rows of a RAW file: lines, switching devices, then transformers, each in the file's order."""
+"""The branch rows of a RAW file: lines, switching devices, transformers, then series FACTS devices."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from gridshed_trainer.grid.readers.raw_network import Elements, Values
+from gridshed_trainer.grid.readers.raw_devices import BYPASSED, CONSTANT_IMPEDANCE
+from gridshed_trainer.grid.readers.raw_network import JUMPER_PU, Elements, Values
 from gridshed_trainer.grid.readers.raw_records import RawFile, Record
 
 FIRST_STAR_BUS = 1_000_001  # above every bus number that PSS/E allows
-# A branch row holds only charging that is equal at both ends. Any other shunt goes to its bus, where it
-# stays after a trip and is missing from the metered flow. This much of that is tolerated on a line.
+# A line's shunts trip with it. Unequal ones up to this size stay at its buses instead, as they did in
+# earlier releases, so that the datasets of such cases still fit them.
 LINE_SHUNT_LIMIT_MVA = 5.0
 
 _LEAST_LEG_PU = 1e-6  # the star equivalent can leave a winding with no impedance
@@ -27,6 +28,7 @@ class Branch:
     charging_pu: float = 0.0
     tap: float = 0.0
     shift_deg: float = 0.0
+    own_shunts_pu: tuple[complex, complex] = (0j, 0j)  # at its ends, and tripping with it
 
     @property
     def emergency_mva(self) -> tuple[float, float]:
@@ -42,38 +44,34 @@ def star_buses(raw: RawFile) -> dict[int, Record]:
 def raw_branches(raw: RawFile, elements: Elements) -> Iterator[Branch]:
     for record in raw["branch"] + raw["switching device"]:
         yield _line(record, elements[record], raw.base_mva)
-    stars = {record.line: number for number, record in star_buses(raw).items()}
+    stars = {record.key: number for number, record in star_buses(raw).items()}
     for record in raw["transformer"]:
         if not record["K"]:
             yield _winding(record, elements[record], 0, record.buses[1])
             continue
         for number in (1, 2, 3):
-            yield _winding(record, elements[record], number, stars[record.line])
+            yield _winding(record, elements[record], number, stars[record.key])
+    for record in raw["FACTS device"]:
+        if record["J"] and record["STAT"] in (BYPASSED, CONSTANT_IMPEDANCE):
+            impedance = complex(record["SET1"], record["SET2"]) * (record["STAT"] == CONSTANT_IMPEDANCE)
+            ends = record.buses[0], record.buses[1]
+            yield Branch(record, ends, impedance or 1j * JUMPER_PU, 0.0, True, (0j, 0j))
 
 
 def _line(record: Record, values: Values, base_mva: float) -> Branch:
-    # Between two base voltages pypowsybl folds a ratio into the end shunts, which per unit takes out again.
     shunts = [complex(round(values[f"g{end}"], 10), round(values[f"b{end}"], 10)) for end in "12"]
     shared = sorted((record["BI"], record["BJ"], 0.0))[1] + record["B"] / 2
     near, far = (shunt - 1j * shared if abs(shunt - 1j * shared) > 1e-8 else 0j for shunt in shunts)
-    for bus, rest in zip(record.buses, (near, far), strict=True):
-        if record["STAT"] and abs(rest) * base_mva > LINE_SHUNT_LIMIT_MVA:
-            record.refuse(
-                f"a line shunt of {abs(rest) * base_mva:.4g} MVA at one end only cannot trip with its line; "
-                f"share it equally between BI and BJ, or make it a fixed shunt at bus {bus}"
-            )
     start, end = record.buses
-    impedance = complex(values["r"], values["x"])
-    return Branch(
-        record, (start, end), impedance, record["RATE"], bool(record["STAT"]), (near, far), 2 * shared
-    )
+    impedance, live = complex(values["r"], values["x"]), bool(record["STAT"])
+    line = Branch(record, (start, end), impedance, record["RATE"], live, (near, far), 2 * shared)
+    if max(abs(near), abs(far)) * base_mva > LINE_SHUNT_LIMIT_MVA:
+        return replace(line, shunts_pu=(0j, 0j), own_shunts_pu=(near, far))
+    return line
 
 
 def _winding(record: Record, values: Values, number: int, far_bus: int) -> Branch:
-    """Winding `number` of three, or with 0 a two-winding transformer.
-
-    pypowsybl's model is an ideal transformer rho·e^(j·alpha), then the magnetising admittance, then r + jx.
-    """
+    """Winding `number` of three, or with 0 a two-winding transformer."""
     leg, index = str(number or ""), max(number, 1)
     r, x, g, b = (values[f"{name}{leg}_at_current_tap"] for name in "rxgb")
     rho, alpha = values[f"rho{leg}"], values[f"alpha{leg}"]

@@ -1,5 +1,7 @@
 """Refuses the records of a RAW file that are unsound, or that a Case cannot hold."""
 
+from itertools import pairwise
+
 from gridshed_trainer.grid.readers.raw_records import RawFile, Record
 
 LARGEST_BUS = 999_997
@@ -7,11 +9,7 @@ LARGEST_BUS = 999_997
 _PLACED = (
     "load", "fixed shunt", "generator", "branch", "switching device", "transformer", "switched shunt",
 )  # fmt: skip
-_UNSUPPORTED = {
-    **dict.fromkeys(("DC line", "VSC DC line", "multi-terminal DC line"), "a load at each converter"),
-    "FACTS device": "a generator with PT = PB = 0, or by a branch if it is in series",
-    "induction machine": "a load",
-}
+_MODES = {"DC line": 3, "VSC DC line": 2, "multi-terminal DC line": 3, "FACTS device": 9}
 _CODES = {"CW": (1, 2, 3), "CZ": (1, 2, 3), "CM": (1, 2)}
 
 
@@ -28,14 +26,27 @@ def check_records(raw: RawFile) -> None:
         base_kv[bus["I"]] = bus["BASKV"]
     for kind in _PLACED:
         _check_places(raw[kind], base_kv)
-    for kind, replacement in _UNSUPPORTED.items():
+    for kind, modes in _MODES.items():
         for record in raw[kind]:
-            if record["STAT"]:
-                record.refuse(f"not supported while in service; replace it by {replacement}")
+            if record["STAT"] not in range(modes):
+                record.refuse(f"its mode is {record['STAT']:g}; it must be from 0 to {modes - 1}")
     for unit in raw["generator"]:
         _check_generator(unit)
     for transformer in raw["transformer"]:
-        _check_transformer(transformer, base_kv, corrected=bool(raw["impedance correction"]))
+        _check_transformer(transformer, base_kv)
+
+
+def repeated_circuits(records: list[Record]) -> list[Record]:
+    """Those with the buses and the id of the record just before: files made from formats without circuit
+    ids list parallel branches so.
+    """
+    return [
+        second
+        for first, second in pairwise(records)
+        if first.id == second.id
+        and len(ends := second.buses) > 1
+        and (first.buses == ends or (first.buses == ends[::-1] and first["X"] == second["X"] != 0))
+    ]
 
 
 def _require_code(record: Record, name: str, codes: tuple[int, ...]) -> None:
@@ -44,7 +55,8 @@ def _require_code(record: Record, name: str, codes: tuple[int, ...]) -> None:
 
 
 def _check_places(records: list[Record], base_kv: dict[float, float]) -> None:
-    first: dict[tuple[frozenset[int], str], int] = {}
+    first: dict[tuple[frozenset[int], str], Record] = {}
+    parallel = {record.key for record in repeated_circuits(records)}
     for record in records:
         for name in "IJK":
             if (
@@ -55,9 +67,9 @@ def _check_places(records: list[Record], base_kv: dict[float, float]) -> None:
                 record.refuse(f"bus {abs(record[name]):g} is not in the bus data")
         if len(set(record.buses)) < len(record.buses):
             record.refuse("both ends are at the same bus")
-        line = first.setdefault((frozenset(record.buses), record.id.upper()), record.line)
-        if line != record.line and record.id:
-            record.refuse(f"duplicate id {record.id!r}, first given on line {line}")
+        earlier = first.setdefault((frozenset(record.buses), record.id.upper()), record)
+        if earlier is not record and record.id and record.key not in parallel:
+            record.refuse(f"duplicate id {record.id!r}, first given on line {earlier.line}")
         # 2 is a switch stuck closed; 2, 3 and 4 take one of three windings out.
         states = 5 if record["K"] else 3 if record.kind == "switching device" else 2
         _require_code(record, "STAT", tuple(range(states)))
@@ -74,7 +86,7 @@ def _check_generator(unit: Record) -> None:
         unit.refuse(f"WPF is {unit['WPF']:g}, which is no power factor")
 
 
-def _check_transformer(record: Record, base_kv: dict[float, float], corrected: bool) -> None:
+def _check_transformer(record: Record, base_kv: dict[float, float]) -> None:
     for name, codes in _CODES.items():
         _require_code(record, name, codes)
     impedances, *windings = record.more
@@ -94,8 +106,3 @@ def _check_transformer(record: Record, base_kv: dict[float, float], corrected: b
             record.refuse(f"winding {number} is given in kV, but bus {bus} has no BASKV")
         if winding["WINDV"] <= 0 or winding["NOMV"] < 0:
             record.refuse(f"WINDV{number} must be above 0, and NOMV{number} not below")
-        if winding["TAB"] and corrected and record["STAT"]:
-            record.refuse(
-                f"impedance correction tables are not supported; put the corrected impedance in R and X, "
-                f"and set TAB{number} to 0"
-            )

@@ -1,40 +1,65 @@
-"""A PSS/E RAW file as case tables.
-
-pypowsybl converts the elements. What it drops or rounds comes from the records: bus types and limits,
-states, ratings, voltage-dependent load, and the present value of a switched shunt.
-"""
+"""A PSS/E RAW or RAWX file as case tables."""
 
 import cmath
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from gridshed_agent.errors import InputError
 from gridshed_trainer.grid.case import ElementId, IdleUnit
+from gridshed_trainer.grid.readers.build import build_case
 from gridshed_trainer.grid.readers.caveats import listed
 from gridshed_trainer.grid.readers.raw_branches import Branch, raw_branches, star_buses
-from gridshed_trainer.grid.readers.raw_checks import check_records
-from gridshed_trainer.grid.readers.raw_network import JUMPER_PU, Elements, convert, require_pypowsybl
+from gridshed_trainer.grid.readers.raw_checks import check_records, repeated_circuits
+from gridshed_trainer.grid.readers.raw_corrections import Corrections
+from gridshed_trainer.grid.readers.raw_devices import raw_injections
+from gridshed_trainer.grid.readers.raw_network import JUMPER_PU, Elements, convert
 from gridshed_trainer.grid.readers.raw_records import RawFile, Record, read_records
+from gridshed_trainer.grid.readers.rawx_records import read_rawx_records
 from gridshed_trainer.grid.readers.tables import COLUMNS, CaseTables, Table
+from gridshed_trainer.grid.stored_state import stored_balance
 
 _PQ, _SWING, _ISOLATED = 1, 3, 4
 _NO_LIMIT_MW = 9999
+_DEFAULT_BAND_PU = (1.1, 0.9)
 
 _Row = tuple[Record, Sequence[float]]
 
 
 def read_raw_file(path: Path) -> CaseTables:
-    require_pypowsybl(path)
-    raw = read_records(path)
+    raw = read_rawx_records(path) if path.suffix.lower() == ".rawx" else read_records(path)
+    if raw.change_header is None:
+        return _checked_tables(raw, path)
+    # PSS/E can save a whole case under this mark. A state that balances shows that nothing is missing.
+    with suppress(InputError):
+        tables = _checked_tables(raw, path)
+        balance = stored_balance(build_case(tables, path.stem))
+        if balance and balance.is_solved() and _SWING in tables.bus["type"]:
+            note = (
+                "IC marks the file as changes to another case, but it is solved as it is, so taken as whole"
+            )
+            return replace(tables, warnings=(note, *tables.warnings))
+    raw.change_header.refuse("IC is not 0, so the file holds changes to another case; save the whole case")
+
+
+def _checked_tables(raw: RawFile, path: Path) -> CaseTables:
     for kind in ("bus", "generator"):
         if not raw[kind]:
             raise InputError(f"the file has no {kind} data", path)
     check_records(raw)
-    elements = convert(raw)
+    try:
+        return _tables(raw, path)
+    except ArithmeticError:
+        raise InputError("its bases, ratios or impedances are too far from 1 to compute with", path) from None
+
+
+def _tables(raw: RawFile, path: Path) -> CaseTables:
+    elements, injections = convert(raw), tuple(raw_injections(raw))
     buses = {bus.buses[0]: bus for bus in raw["bus"]}
     branches = list(raw_branches(raw, elements))
     units = [(unit, _generator_row(unit, elements, buses, raw.base_mva)) for unit in raw["generator"]]
@@ -45,18 +70,53 @@ def read_raw_file(path: Path) -> CaseTables:
         _table("generator", units, path),
         _table("branch", [(branch.record, _branch_row(branch)) for branch in branches], path),
         warnings=tuple(_warnings(raw, buses, branches)),
-        branch_ids=tuple(ElementId(branch.record.buses, branch.record.id) for branch in branches),
+        branch_ids=_branch_ids(branches),
         generator_ids=tuple(ElementId(unit.buses, unit.id) for unit in raw["generator"]),
         bus_names=tuple(record.name if record.kind == "bus" else "" for record, _ in bus_rows),
         # WMOD marks a renewable machine, and does not tell wind from sun.
         resources=tuple("wind" if unit["WMOD"] else "" for unit in raw["generator"]),
         nominal_hz=raw.nominal_hz,
+        injections=injections,
+        end_shunts_mva=tuple(_end_shunts_mva(branch, raw.base_mva) for branch in branches),
+        current_rated=tuple(_is_current_rated(raw, branch) for branch in branches),
+        free_swing=True,
         idle_units=tuple(
             IdleUnit(row, unit["PB"], unit["PT"], unit["QB"], unit["QT"])
             for row, unit in enumerate(raw["generator"])
             if not unit["STAT"] and unit["PB"] <= unit["PT"] and unit["QB"] <= unit["QT"]
         ),
     )
+
+
+def _branch_ids(branches: list[Branch]) -> tuple[ElementId, ...]:
+    """The second of two circuits that the file both calls 1 is 1#2."""
+    seen: Counter[object] = Counter()
+    ids = []
+    for branch in branches:
+        record = branch.record
+        seen[
+            key := (
+                record.kind,
+                frozenset(record.buses),
+                len(record.buses) == 3 and branch.ends[0],
+                record.id,
+            )
+        ] += 1
+        ids.append(ElementId(record.buses, (record.id or record.name) + f"#{seen[key]}" * (seen[key] > 1)))
+    return tuple(ids)
+
+
+def _end_shunts_mva(branch: Branch, base_mva: float) -> tuple[complex, complex]:
+    near, far = (shunt * base_mva for shunt in branch.own_shunts_pu)
+    # Out of service they count for nothing, and would only change the fingerprint of the case.
+    return (
+        ((near, far) if branch.ends[0] < branch.ends[1] else (far, near)) if branch.in_service else (0j, 0j)
+    )
+
+
+def _is_current_rated(raw: RawFile, branch: Branch) -> bool:
+    currents = raw.transformer_currents if branch.record.kind == "transformer" else raw.line_currents
+    return currents and any((branch.rate_mva, *branch.emergency_mva))
 
 
 def _table(component: str, rows: Sequence[_Row], path: Path) -> Table:
@@ -81,6 +141,8 @@ def _bus_rows(
         shunt[fixed.buses[0]] += complex(elements[fixed]["g"], elements[fixed]["b"]) * raw.base_mva
     for switched in _in_service(raw, "switched shunt"):
         shunt[switched.buses[0]] += 1j * switched["BINIT"]
+    for number, bus in buses.items():
+        shunt[number] += complex(bus["GL"], bus["BL"])  # only version 30 has them here
     isolated = {number for number, bus in buses.items() if bus["IDE"] == _ISOLATED}
     live = [branch for branch in branches if branch.in_service and isolated.isdisjoint(branch.ends)]
     for branch in live:
@@ -89,7 +151,9 @@ def _bus_rows(
     for number, bus in buses.items():
         power = (demand[number].real, demand[number].imag, shunt[number].real, shunt[number].imag)
         voltage = (bus["VM"], bus["VA"], bus["BASKV"])
-        yield bus, (number, bus["IDE"], *power, bus["AREA"], *voltage, 1, bus["NVHI"], bus["NVLO"])
+        unset = not (bus["NVHI"] or bus["NVLO"] or number in isolated)
+        band = _DEFAULT_BAND_PU if unset else (bus["NVHI"], bus["NVLO"])
+        yield bus, (number, bus["IDE"], *power, bus["AREA"], *voltage, 1, *band)
     legs = defaultdict(list)
     for branch in live:
         legs[branch.ends[1]].append(branch)
@@ -163,6 +227,8 @@ def _warnings(raw: RawFile, buses: Mapping[int, Record], branches: list[Branch])
     units = [(row, unit) for row, unit in enumerate(raw["generator"], 1) if unit["STAT"]]
     live = [(row, branch) for row, branch in enumerate(branches, 1) if branch.in_service]
     loads = _in_service(raw, "load")
+    corrections = Corrections(raw)
+    repeated = {record.key for records in raw.sections.values() for record in repeated_circuits(records)}
     found = {
         ("voltage-dependent load is taken as constant power at the file's voltage", "bus"): [
             load.buses[0] for load in loads if any(load[name] for name in ("IP", "IQ", "YP", "YQ"))
@@ -189,9 +255,19 @@ def _warnings(raw: RawFile, buses: Mapping[int, Record], branches: list[Branch])
         (f"zero impedance is taken as {JUMPER_PU:g} pu", "branch"): [
             row
             for row, branch in live
-            if not (branch.record.more or branch.record["R"] or branch.record["X"])
+            if "X" in branch.record.numbers and not (branch.record["R"] or branch.record["X"])
+        ],
+        ("the series part of a FACTS device is taken as an unrated branch", "branch"): [
+            row for row, branch in live if branch.record.kind == "FACTS device"
+        ],
+        ("with the id of the record before it, so taken as a parallel circuit", "branch"): [
+            row for row, branch in enumerate(branches, 1) if branch.record.key in repeated
+        ],
+        ("the impedance correction table that it names is missing, so none is applied", "branch"): [
+            row for row, branch in live if any(map(corrections.lacks, branch.record.more))
         ],
     }
+    yield from raw.notes
     for (note, component), members in found.items():
         if members:
             yield f"{note}: {listed(component, np.unique(members))}"

@@ -1,106 +1,153 @@
-"""Has pypowsybl turn the checked records into a network in per unit."""
+"""The elements of a RAW file in per unit on the system's base, whatever codes they are given in.
 
-import importlib
-import logging
+A transformer's winding is an ideal ratio rho·e^(j·alpha), then the magnetising admittance, then r + jx.
+
+Values go to ohms and siemens and back, and the order of each product matters. Earlier releases had pypowsybl
+convert them, and a dataset's fingerprint depends on their last digits, which this way stay as they were.
+"""
+
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from gridshed_agent.errors import InputError
-from gridshed_trainer.grid.readers.raw_layouts import layout, sections
+from gridshed_trainer.grid.readers.raw_corrections import Corrections
 from gridshed_trainer.grid.readers.raw_records import RawFile, Record
 
 JUMPER_PU = 1e-4  # PSS/E's default threshold for a line of zero impedance
 
-# pypowsybl adds YQ with the wrong sign, and reads controls and limits that it may then reject.
-_WITHHELD = ("IP", "IQ", "YP", "YQ", "IREG", "TAB", "WMOD", "RATE", "RATEB", "RATEC")
-_UNIT_NUMBERS = ("PG", "QG", "QT", "QB", "PT", "PB")
-_PASSED = ("bus", "load", "fixed shunt", "generator", "branch", "transformer")
+_UNIT_FIELDS = {
+    "target_p": "PG", "target_q": "QG", "max_q": "QT", "min_q": "QB", "max_p": "PT", "min_p": "PB",
+}  # fmt: skip
 
 Values = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Elements:
-    """pypowsybl's columns for each element, by the line of its record."""
+    """Each element's values, by the key of its record."""
 
     by_line: Mapping[int, Values]
 
     def __getitem__(self, record: Record) -> Values:
-        if record.line not in self.by_line:
-            record.refuse("pypowsybl could not convert this record")
-        return self.by_line[record.line]
+        return self.by_line[record.key]
 
 
 def require_pypowsybl(path: Path) -> None:
-    if not find_spec("pypowsybl"):
-        raise InputError("a PSS/E RAW file needs pypowsybl; install gridshed[psse]", path)
+    """Nothing is required any more. It stays for the programs that call it."""
 
 
 def convert(raw: RawFile) -> Elements:
-    logging.getLogger("powsybl").setLevel(logging.ERROR)  # on import it warns of its own optional extras
-    pypowsybl = importlib.import_module("pypowsybl")
-    try:
-        network = pypowsybl.network.load_from_string("case.raw", "\n".join(_text(raw)) + "\n")
-    except pypowsybl.PyPowsyblError as error:
-        raise InputError(
-            f"pypowsybl cannot read the case: {' '.join(str(error).split())}", raw.path
-        ) from None
-    network.nominal_apparent_power, network.per_unit = raw.base_mva, True
-    frames = (
-        network.get_loads(),
-        network.get_shunt_compensators(),
-        network.get_generators(),
-        network.get_lines(),
-        network.get_2_windings_transformers(all_attributes=True),
-        network.get_3_windings_transformers(all_attributes=True),
+    """The records must have passed `check_records`."""
+    base, corrections = raw.base_mva, Corrections(raw)
+    base_kv = {bus.buses[0]: bus["BASKV"] for bus in raw["bus"]}
+    found: dict[int, Values] = {}
+    for load in raw["load"]:
+        found[load.key] = {"p0": load["PL"] / base, "q0": load["QL"] / base}
+    for shunt in raw["fixed shunt"]:
+        squared = (base_kv[shunt.buses[0]] or 1.0) ** 2
+        found[shunt.key] = {name: shunt[f"{name.upper()}L"] / squared * squared / base for name in "gb"}
+    for unit in raw["generator"]:  # out of service, its limits need not make sense
+        found[unit.key] = {
+            name: unit[key] / base if unit["STAT"] else 0.0 for name, key in _UNIT_FIELDS.items()
+        }
+    for line in raw["branch"] + raw["switching device"]:
+        found[line.key] = _line(line, *(base_kv[bus] or 1.0 for bus in line.buses), base_mva=base)
+    for record in raw["transformer"]:
+        try:
+            found[record.key] = _transformer(
+                record, [base_kv[bus] for bus in record.buses], base, corrections
+            )
+        except ArithmeticError:
+            record.refuse("its ratios and bases are too far from 1 to compute with")
+    return Elements(found)
+
+
+def _line(record: Record, *kv: float, base_mva: float) -> Values:
+    r, x = (record["R"], record["X"]) if record["R"] or record["X"] else (0.0, JUMPER_PU)
+    r, x = (base_mva / (kv[0] * kv[1]) * (part * kv[0] * kv[1] / base_mva) for part in (r, x))
+    b1, b2 = (record["B"] / 2 + record[name] for name in ("BI", "BJ"))
+    return {"r": r, "x": x, "g1": record["GI"], "b1": b1, "g2": record["GJ"], "b2": b2}
+
+
+def _transformer(record: Record, base_kv: list[float], base_mva: float, corrections: Corrections) -> Values:
+    windings = record.more[1:]
+    ratios = [_ratio(record, winding, kv) for winding, kv in zip(windings, base_kv, strict=True)]
+    factors = [corrections.factor(winding, ratio) for winding, ratio in zip(windings, ratios, strict=True)]
+    core = _magnetising(record, base_kv[0], base_mva)
+    kv = [each or 1.0 for each in base_kv]
+    if not record["K"]:
+        # The second winding's ratio moves to the first, and takes the impedance to its bus's base.
+        ohms = _impedance(record, "12", base_mva) * (kv[1] * kv[1] / base_mva) * (ratios[1] * ratios[1])
+        return _leg("", ohms * factors[0], core, ratios[0] / ratios[1], windings[0]["ANG"], kv, base_mva)
+    z12, z23, z31 = (
+        _impedance(record, pair, base_mva) * (factor if record["ZCOD"] else 1.0)
+        for pair, factor in zip(("12", "23", "31"), factors, strict=True)
     )
-    rows = (item for frame in frames for item in frame.to_dict("index").items())
-    return Elements({int(str(name).rpartition("#")[2]): values for name, values in rows})
+    values: dict[str, float] = {}
+    for k, twice in enumerate((z12 + z31 - z23, z12 + z23 - z31, z23 + z31 - z12)):
+        ohms = twice * 0.5 * (1 / base_mva) * (1.0 if record["ZCOD"] else factors[k])  # at a star of 1 kV
+        values |= _leg(
+            str(k + 1), ohms, 0j if k else core, ratios[k], windings[k]["ANG"], [kv[k], 1.0], base_mva
+        )
+    return values
 
 
-def _text(raw: RawFile) -> Iterator[str]:
-    """The records in the layout of version 33, with defaults filled in and each one's line as its id."""
-    base_kv = {bus["I"]: bus["BASKV"] for bus in raw["bus"]}
-    yield from (f"0,{raw.base_mva!r},33,0,0,60", "", "")
-    for kind in sections(33):
-        for record in raw[kind] + (raw["switching device"] if kind == "branch" else []):
-            if kind in _PASSED:
-                yield from _lines(kind, record, raw.base_mva, base_kv)
-        yield "0 /"
-    yield "Q"
+def _leg(
+    name: str,
+    ohms: complex,
+    core_pu: complex,
+    ratio: float,
+    shift_deg: float,
+    kv: list[float],
+    base_mva: float,
+) -> dict[str, float]:
+    """`kv` are the bases before and behind the ratio, across which the magnetising admittance is moved."""
+    low, high = sorted(abs(ratio * part(math.radians(shift_deg))) for part in (math.cos, math.sin))
+    size = high * math.sqrt(1 + (low / high) * (low / high))  # of the complex ratio
+    squared, percent = kv[1] * kv[1], 100 * (size * size - 1)
+    impedance = base_mva / squared * ohms
+    siemens = core_pu * (base_mva / squared) * (1 + percent / 100)
+    g, b = (part * squared / base_mva for part in (siemens.real, siemens.imag))
+    parts = {"r": impedance.real, "x": impedance.imag, "g": g, "b": b}
+    rho = kv[1] / kv[0] * (1 / ratio)
+    rho = rho / (kv[1] / kv[0]) if name else rho * kv[0] / kv[1]
+    ideal = {f"rho{name}": rho, f"alpha{name}": math.radians(-shift_deg)}
+    return ideal | {f"{part}{name}_at_current_tap": value for part, value in parts.items()}
 
 
-def _lines(kind: str, record: Record, base_mva: float, base_kv: Mapping[float, float]) -> Iterator[str]:
-    changes: dict[str, float] = {
-        "STAT": 1,
-        "VS": 1,
-        "AREA": 1,
-        **dict(zip("IJK", record.buses, strict=False)),
-    }
-    if kind == "branch" and not (record["R"] or record["X"]):
-        changes["X"] = JUMPER_PU
-    if kind == "generator" and not record["STAT"]:
-        changes |= dict.fromkeys(_UNIT_NUMBERS, 0.0)  # its limits need not make sense
-    yield _line(kind, record, changes)
-    if record.more:
-        impedances, *windings = record.more
-        bases = {name: base_mva for name, value in impedances.numbers.items() if math.isnan(value)}
-        yield _line(impedances.kind, impedances, bases)
-        for bus, winding in zip(record.buses, windings, strict=True):
-            nominal = {"WINDV": base_kv[bus] if record["CW"] == 2 else 1.0}
-            unrated = {} if base_kv[bus] else {"NOMV": 0.0}
-            yield _line(winding.kind, winding, (nominal if math.isnan(winding["WINDV"]) else {}) | unrated)
+def _ratio(record: Record, winding: Record, base_kv: float) -> float:
+    """In per unit of the bus's base. CW 2 gives it in kV, and CW 3 in per unit of the winding's NOMV."""
+    given = winding["WINDV"]
+    if record["CW"] == 2:
+        return 1.0 if math.isnan(given) else given / base_kv
+    given = 1.0 if math.isnan(given) else given
+    return given * (winding["NOMV"] or base_kv) / base_kv if record["CW"] == 3 and base_kv else given
 
 
-def _line(kind: str, record: Record, changes: Mapping[str, float]) -> str:
-    def field(name: str) -> str:
-        if name in ("ID", "CKT", "NAME"):
-            return f"'#{record.line}'"
-        value = 0.0 if name in _WITHHELD else changes.get(name, record[name])
-        return "" if name == "-" else repr(float(value)).removesuffix(".0")
+def _own_base(record: Record, pair: str, base_mva: float) -> float:
+    return base_mva if math.isnan(given := record.more[0][f"SBASE{pair}"]) else given
 
-    return ",".join(field(name) for name, _ in layout(kind, 33))
+
+def _impedance(record: Record, pair: str, base_mva: float) -> complex:
+    """CZ 2 gives it on the windings' own base, and CZ 3 as the load loss in W and the magnitude."""
+    r, x, own_mva = record.more[0][f"R{pair}"], record.more[0][f"X{pair}"], _own_base(record, pair, base_mva)
+    if record["CZ"] == 1:
+        return complex(r, x)
+    if record["CZ"] == 3:
+        r = r / own_mva / 1e6
+        if abs(r) > abs(x):
+            record.refuse("with CZ 3, the load loss in W gives a resistance above the impedance")
+        x = math.sqrt(x * x - r * r)
+    return complex(r * base_mva / own_mva, x * base_mva / own_mva)
+
+
+def _magnetising(record: Record, base_kv: float, base_mva: float) -> complex:
+    """CM 2 gives the no-load loss in W and the exciting current, at the first winding's NOMV."""
+    if record["CM"] == 1:
+        return complex(record["MAG1"], record["MAG2"])
+    rated = base_kv / (record.more[1]["NOMV"] or base_kv) if base_kv else 1.0
+    g = record["MAG1"] / (1e6 * base_mva) * rated * rated
+    y = record["MAG2"] * (_own_base(record, "12", base_mva) / base_mva) * rated * rated
+    return complex(g, -math.sqrt(max(y * y - g * g, 0.0)))

@@ -1,10 +1,8 @@
-"""A PSS/E RAW file as records with their lines, checked before pypowsybl reads them.
+"""A PSS/E RAW file as records with their lines."""
 
-pypowsybl reports no line for a fault, and skips in silence what it cannot place or model.
-"""
-
+import itertools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NoReturn
@@ -23,11 +21,14 @@ _FIELD = re.compile(
 )
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]{1,2})?")
 _LARGEST = 1e15
+_MOST_POINTS = 200  # of a correction table; PSS/E allows 99
+_VERSION_IN_COMMENT = re.compile(r"PSS\W{0,2}(?:tm|R)?\W{0,2}E[-\s]*([0-9]{2})\b", re.IGNORECASE)
+_SAVE_AGAIN = f"save it as a RAW version from {VERSIONS[0]} to {VERSIONS[-1]}"
 
 
 @dataclass(frozen=True)
 class Record:
-    """One line. `more` holds the further lines of a transformer."""
+    """One line. `more` holds the further lines of a transformer or a DC line, or the points of a table."""
 
     kind: str
     file: Path
@@ -36,6 +37,11 @@ class Record:
     id: str = ""
     more: "tuple[Record, ...]" = ()
     name: str = ""
+    serial: int = 0  # in a RAWX file, where records may share a line
+
+    @property
+    def key(self) -> int:
+        return self.serial or self.line
 
     def __getitem__(self, name: str) -> float:
         return self.numbers.get(name, 0.0)  # a field that this version lacks is 0
@@ -57,6 +63,11 @@ class RawFile:
     base_mva: float
     sections: Mapping[str, list[Record]]
     nominal_hz: float | None = None
+    # Whether the ratings of transformers, and of other branches, are currents.
+    transformer_currents: bool = False
+    line_currents: bool = False
+    notes: tuple[str, ...] = ()  # warnings about the file as a whole
+    change_header: Record | None = None  # the first line, if it marks the file as changes to another case
 
     def __getitem__(self, kind: str) -> list[Record]:
         return self.sections.get(kind, [])
@@ -66,22 +77,45 @@ _Lines = Iterator[tuple[int, list[str]]]
 
 
 def read_records(path: Path) -> RawFile:
-    lines = _lines(path)
-    header = _record("header", *next(lines, (1, [])), 33, path)
-    if header["REV"] not in VERSIONS:
-        found = f"version {header['REV']:g}" if header["REV"] else "no version on its first line"
-        raise InputError(f"the file has {found}; save it as RAW version 33 or 35", path, header.line)
-    if header["IC"]:
-        header.refuse("IC is not 0, so the file holds changes to another case; save the whole case")
+    text = read_text(path)
+    lines = _lines(text, path)
+    line, fields = next(lines, (1, []))
+    # A remark may follow the version without the slash that should start it.
+    fields[3:] = itertools.takewhile(lambda field: not field.lstrip("'")[:1].isalpha(), fields[3:])
+    header = _record("header", line, fields, 33, path)
+    first_bus = list(itertools.islice(lines, 1))
+    comment = text.split("\n", line)[line - 1].partition("/")[2]
+    version = header["REV"] or _unstated_version(comment, first_bus[0][1] if first_bus else [])
+    if version not in VERSIONS:
+        found = f"version {version:g}" if version else "no version on its first line, and an older layout"
+        raise InputError(f"the file has {found}; {_SAVE_AGAIN}", path, line)
+    checked_file(header, int(version), {})
+    raw = checked_file(header, int(version), _sections(itertools.chain(first_bus, lines), int(version), path))
+    if header["REV"]:
+        return raw
+    return replace(raw, notes=(f"the first line has no field REV, so the file is read as version {version}",))
+
+
+def checked_file(header: Record, version: int, found: Mapping[str, list[Record]]) -> RawFile:
     if header["SBASE"] <= 0:
         header.refuse("SBASE must be above 0")
-    version = int(header["REV"])
-    return RawFile(path, version, header["SBASE"], _sections(lines, version, path), header["BASFRQ"] or None)
+    if header["BASFRQ"] < 0:
+        header.refuse("BASFRQ cannot be negative")
+    currents = header["XFRRAT"] > 0, header["NXFRAT"] > 0
+    raw = RawFile(header.file, version, header["SBASE"], found, header["BASFRQ"] or None, *currents)
+    return replace(raw, change_header=header) if header["IC"] else raw
 
 
-def _lines(path: Path) -> _Lines:
+def _unstated_version(comment: str, bus: list[str]) -> int:
+    """Before version 31 the first line has no REV. 0 if neither its comment nor the first bus tells."""
+    if stated := _VERSION_IN_COMMENT.search(comment):
+        return int(stated[1])
+    # Version 30 has the name second and the shunt in the bus record, which makes 10 or 11 fields.
+    return 30 if len(bus) in (10, 11) and bus[1].startswith("'") and "." in bus[8] + bus[4] else 0
+
+
+def _lines(text: str, path: Path) -> _Lines:
     """Without comments, empty lines, and the two lines of free text below the first."""
-    text = read_text(path)
     if text.count("\n") > MAX_LINES:
         raise InputError(f"more than the limit of {MAX_LINES} lines", path)
     titles = None
@@ -110,7 +144,9 @@ def _fields(line: str) -> list[str]:
 
 def _sections(lines: _Lines, version: int, path: Path) -> dict[str, list[Record]]:
     found: dict[str, list[Record]] = {}
-    for kind in sections(version):
+    kinds = sections(version)
+    needed = kinds[: kinds.index("switched shunt") + 1]
+    for kind in kinds:
         records = found[kind] = []
         for line, fields in lines:
             if fields[0].upper() == "Q":
@@ -118,54 +154,89 @@ def _sections(lines: _Lines, version: int, path: Path) -> dict[str, list[Record]
             if fields[0] == "0" and not any(map(_NUMBER.fullmatch, fields[1:])):
                 break
             if kind == "system-wide" and len(fields) > 3 and fields[0].isdecimal():
-                raise InputError("bus data starts before the 0 that ends the system-wide data", path, line)
+                if records:
+                    raise InputError(
+                        "bus data starts before the 0 that ends the system-wide data", path, line
+                    )
+                lines = itertools.chain([(line, fields)], lines)  # some writers leave the section out
+                break
+            if kind == "impedance correction":
+                _add_points(records, line, fields, version, path)
+                continue
             record = _record(kind, line, fields, version, path)
-            records.append(replace(record, more=tuple(_further_lines(record, lines, version))))
+            if more := tuple(_further_lines(record, lines, version)):
+                record = replace(record, more=more)
+            records.append(record)
             if kind == "substation":
                 return found
         else:
-            if "switched shunt" not in found or kind == "switched shunt" or records:
+            if kind in needed or records:
                 raise InputError(f"the file is cut off in its {kind} data: no 0 or Q ends it", path)
     return found
 
 
-def _further_lines(first: Record, lines: _Lines, version: int) -> Iterator[Record]:
-    kinds: list[str] = []
+def _add_points(tables: list[Record], line: int, fields: list[str], version: int, path: Path) -> None:
+    """From version 34, a table may go on over further lines, which do not start with its number."""
+    width = len(layout("correction point", version))
+    if not (version >= 34 and tables and len(fields) % width == 0):
+        tables.append(_record("impedance correction", line, fields, version, path))
+        fields = fields[1:]
+    starts = range(0, len(fields), width)
+    points = (_record("correction point", line, fields[at : at + width], version, path) for at in starts)
+    tables[-1] = replace(tables[-1], more=(*tables[-1].more, *points))
+    if len(tables[-1].more) > _MOST_POINTS:
+        tables[-1].refuse(f"more than the limit of {_MOST_POINTS} points")
+
+
+def further_kinds(first: Record) -> list[str]:
+    """Of the lines that follow a record's first. Those of the kind "unused" are not read."""
     if first.kind == "transformer" and first["K"]:
-        kinds = ["three impedances", "winding", "winding", "winding"]
-    elif first.kind == "transformer":
-        kinds = ["impedance", "winding", "second winding"]
-    elif first.kind in ("DC line", "VSC DC line"):
-        kinds = ["converter"] * 2
-    elif first.kind == "multi-terminal DC line":
-        kinds = ["converter"] * int(min(first["NCONV"] + first["NDCBS"] + first["NDCLN"], MAX_LINES))
-    elif first.kind == "GNE device":
+        return ["three impedances", "winding", "winding", "winding"]
+    if first.kind == "transformer":
+        return ["impedance", "winding", "second winding"]
+    if first.kind in ("DC line", "VSC DC line"):
+        return [first.kind.replace("DC line", "converter") if first["STAT"] else "unused"] * 2
+    if first.kind == "multi-terminal DC line":
+        converters, rest = (int(min(n, MAX_LINES)) for n in (first["NCONV"], first["NDCBS"] + first["NDCLN"]))
+        return ["multi-terminal converter" if first["STAT"] else "unused"] * converters + ["unused"] * rest
+    if first.kind == "GNE device":
         first.refuse("devices with a user's model are not supported; replace it by a load or a generator")
-    for kind in kinds:
+    return []
+
+
+def _further_lines(first: Record, lines: _Lines, version: int) -> Iterator[Record]:
+    for kind in further_kinds(first):
         if (row := next(lines, None)) is None or row[1][0].upper() == "Q":
             first.refuse("the file is cut off in this record")
         yield _record(kind, *row, version, first.file)
 
 
 def _record(kind: str, line: int, fields: list[str], version: int, path: Path) -> Record:
+    named = (
+        (name, default, fields[index] if index < len(fields) else "", f"field {index + 1} ({name})")
+        for index, (name, default) in enumerate(layout(kind, version))
+        if name != "-"
+    )
+    return named_record(kind, path, line, named)
+
+
+def named_record(
+    kind: str, path: Path, line: int, fields: Iterable[tuple[str, float | None, str, str]]
+) -> Record:
+    """Each field is its name, its default, its text, and how a message points to it."""
     numbers, identifier, label = {}, "", ""
-    for index, (name, default) in enumerate(layout(kind, version)):
-        text = fields[index] if index < len(fields) else ""
+    for name, default, text, place in fields:
         if name in ("ID", "CKT"):
             identifier = text.strip("'") or "1"
-        elif name == "NAME":
-            label = text.strip("'")
         elif name in TEXT_FIELDS:
-            continue
+            label = text.strip("'")
         elif text:
             if not _NUMBER.fullmatch(text) or abs(number := float(text.lower().replace("d", "e"))) > _LARGEST:
                 what = "not a RAW file" if kind == "header" else f"{kind} data"
-                raise InputError(
-                    f"{what}: field {index + 1} ({name}) is {quoted(text)}, not a number", path, line
-                )
+                raise InputError(f"{what}: {place} is {quoted(text)}, not a number", path, line)
             numbers[name] = number
         elif default is None:
-            raise InputError(f"{kind} data: field {index + 1} ({name}) is missing", path, line)
+            raise InputError(f"{kind} data: {place} is missing", path, line)
         else:
             numbers[name] = default
     return Record(kind, path, line, numbers, identifier, name=label)

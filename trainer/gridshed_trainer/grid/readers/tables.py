@@ -63,6 +63,18 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Injection:
+    """One terminal of a device that is taken to draw a fixed power."""
+
+    device: str  # as a message names it
+    bus: int  # by number
+    drawn_mva: complex
+    line: int | None = None
+    settles: bool = False  # the power is an estimate, which a solved state in the file can improve
+    scheduled: bool = True  # False if not even its MW are known
+
+
+@dataclass(frozen=True)
 class CaseTables:
     base_mva: float  # finite and above 0
     bus: Table
@@ -79,3 +91,7 @@ class CaseTables:
     resources: tuple[Resource, ...] = ()
     idle_units: tuple[IdleUnit, ...] = ()
     nominal_hz: float | None = None
+    injections: tuple[Injection, ...] = ()
+    end_shunts_mva: tuple[tuple[complex, complex], ...] = ()  # by branch, as in `Branches`
+    current_rated: tuple[bool, ...] = ()  # by branch
+    free_swing: bool = False  # whether the format's own power flow ignores the Q limits of a swing bus
