@@ -1,15 +1,20 @@
 """One connection to an MQTT broker, kept up by its own thread."""
 
+import contextlib
 import logging
+import queue
 import socket
+import ssl
 import sys
 import threading
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from gridshed_agent.config.credentials import Tls, read_password
@@ -22,6 +27,8 @@ MAX_MESSAGE_BYTES = 64 * 1024
 _KEPT_BYTES = 3 * MAX_MESSAGE_BYTES
 _RETRY_S = 1
 _CONNECT_TIMEOUT_S = 2.0
+_EXPIRY_S = 2
+_NO_SUCH_VERSION = 132  # a reason code
 
 
 @dataclass(frozen=True)
@@ -55,9 +62,22 @@ class _BoundedClient(paho.Client):
         packet["to_process"] -= len(skipped)
         raise BlockingIOError  # back to the network loop, so that sending goes on meanwhile
 
+    def awaits_answer(self, message_id: int) -> bool:
+        """paho reports the sending of a message at QoS 0 just as it does a broker's answer."""
+        return message_id in self._out_messages
+
+
+@dataclass(frozen=True)
+class _Login:
+    """Read once, so that a later connection does not depend on the files."""
+
+    username: str | None
+    password: str | None = field(repr=False)
+    context: ssl.SSLContext | None
+
 
 class BrokerLink:
-    """Speaks MQTT 3.1.1 with a clean session, so the broker keeps nothing for it while it is away.
+    """Speaks MQTT 3.1.1, or 5 if asked, with a clean session: the broker keeps nothing while it is away.
 
     `on_link` gets None once it is connected and subscribed, and the cause whenever that fails.
     """
@@ -69,13 +89,24 @@ class BrokerLink:
         subscription: Subscription | Sequence[Subscription | WildcardSubscription] | None = None,
         client_id: str = "",
         will: tuple[str, str] | None = None,
+        mqtt_5: bool = False,
+        _login: _Login | None = None,
     ) -> None:
-        self._broker, self._on_link = broker, on_link
+        self._broker, self._on_link, self._client_id, self._will = broker, on_link, client_id, will
+        self._login = _login or _read_login(broker)
+        self.mqtt_5, self.can_ask = mqtt_5, False
+        self._understood = False  # the broker has answered in this version of the protocol
+        self._listeners: dict[int | None, Callable[[list[bool]], None]] = {}
+        self._on_answer: Callable[[str | None], None] = lambda _: None
         self._subscriptions = [subscription] if isinstance(subscription, Subscription) else subscription or []
         self._accepted = False
         self._cause: str | None = None  # of the disconnection that is about to be reported
-        client = self._client = _BoundedClient(CallbackAPIVersion.VERSION2, client_id, protocol=paho.MQTTv311)
-        _secure(client, broker)
+        protocol = paho.MQTTv5 if mqtt_5 else paho.MQTTv311
+        client = self._client = _BoundedClient(CallbackAPIVersion.VERSION2, client_id, protocol=protocol)
+        if self._login.username:
+            client.username_pw_set(self._login.username, self._login.password)
+        if self._login.context:
+            client.tls_set_context(self._login.context)
         # Otherwise an exception in a callback ends the network thread, and the client still looks connected.
         client.suppress_exceptions = True
         client.on_log = self._logged
@@ -84,6 +115,8 @@ class BrokerLink:
         client.on_socket_open = _disable_nagle
         client.on_connect = self._connected
         client.on_subscribe = self._subscribed
+        if mqtt_5:
+            client.on_publish = self._published
         # paho calls this while it handles the error, and does not pass it.
         client.on_connect_fail = lambda *_: self._failed(f"cannot connect ({sys.exception()})")
         client.on_disconnect = self._disconnected
@@ -94,7 +127,8 @@ class BrokerLink:
             client.will_set(*will, qos=1, retain=True)
 
     def start(self) -> None:
-        self._client.connect_async(self._broker.host, self._broker.port, self._broker.keepalive_s)
+        broker, clean = self._broker, True if self.mqtt_5 else paho.MQTT_CLEAN_START_FIRST_ONLY
+        self._client.connect_async(broker.host, broker.port, broker.keepalive_s, clean_start=clean)
         self._client.loop_start()
 
     def stop(self) -> None:
@@ -111,23 +145,65 @@ class BrokerLink:
         if self._accepted:
             self._client.publish(topic, payload, qos=0, retain=retain)
 
-    def _connected(
-        self, client: paho.Client, _user: Any, _flags: Any, reason: ReasonCode, _more: Any
-    ) -> None:
+    def ask(self, topic: str, payload: str, on_answer: Callable[[str | None], None]) -> None:
+        """Publishes at QoS 1, if `can_ask`. `on_answer` gets the broker's refusal, or None.
+
+        The message expires soon, or the broker would keep it for subscribers and bridges that are away.
+        """
+        properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
+        properties.MessageExpiryInterval = _EXPIRY_S
+        self._on_answer = on_answer
+        if self._accepted:
+            self._client.publish(topic, payload, qos=1, properties=properties)
+
+    def listen(self, subscriptions: Sequence[Subscription], on_answer: Callable[[list[bool]], None]) -> None:
+        """For this connection only, from `on_link`. A refusal is no fault: `on_answer` gets each grant."""
+        for each in subscriptions:
+            self._client.message_callback_add(each.topic, _receiver(each))
+        _, request = self._client.subscribe([(each.topic, each.qos) for each in subscriptions])
+        self._listeners = {request: on_answer}
+
+    def successor(self, mqtt_5: bool) -> "BrokerLink":
+        """The same link in this version of the protocol, not yet started."""
+        subscriptions, will = self._subscriptions, self._will
+        return BrokerLink(
+            self._broker, self._on_link, subscriptions, self._client_id, will, mqtt_5, self._login
+        )
+
+    def broker_speaks_mqtt_5(self, wait_s: float) -> bool:
+        """Tries it on a connection of its own, which publishes nothing."""
+        outcomes: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+        trial = BrokerLink(self._broker, outcomes.put, mqtt_5=True, _login=self._login)
+        trial.start()
+        with contextlib.suppress(queue.Empty):
+            outcomes.get(timeout=wait_s)
+        trial.stop()
+        return trial._understood
+
+    def _connected(self, client: paho.Client, _user: Any, _flags: Any, reason: ReasonCode, more: Any) -> None:
+        self._understood = reason.value != _NO_SUCH_VERSION
         if reason.is_failure:
             self._cause = f"connection refused ({reason})"
             return
-        self._accepted = True
+        client.drop_out_messages()  # paho would now repeat what `ask` got no answer to
+        self.can_ask = self.mqtt_5 and getattr(more, "MaximumQoS", 1) > 0
+        self._accepted, self._listeners = True, {}
         if self._subscriptions:
             client.subscribe([(each.topic, each.qos) for each in self._subscriptions])
         else:
             self._on_link(None)
 
-    def _subscribed(self, _client: Any, _user: Any, _id: int, reasons: list[ReasonCode], _more: Any) -> None:
-        if any(reason.is_failure for reason in reasons):
+    def _subscribed(self, _client: Any, _user: Any, request: int, reasons: list[ReasonCode], _: Any) -> None:
+        if listener := self._listeners.pop(request, None):
+            listener([not reason.is_failure for reason in reasons])
+        elif any(reason.is_failure for reason in reasons):
             self._failed("subscription refused")
         else:
             self._on_link(None)
+
+    def _published(self, _client: Any, _user: Any, message_id: int, reason: ReasonCode, _more: Any) -> None:
+        if self._client.awaits_answer(message_id):
+            self._on_answer(str(reason) if reason.is_failure else None)
 
     def _disconnected(self, *_: Any) -> None:
         was_accepted, self._accepted = self._accepted, False
@@ -158,12 +234,10 @@ def _receiver(
     return lambda _client, _user, sent: subscription.on_message(bytes(sent.payload), sent.retain)
 
 
-def _secure(client: paho.Client, broker: Broker) -> None:
-    if broker.username:
-        password = read_password(broker.password_file) if broker.password_file else None
-        client.username_pw_set(broker.username, password)
-    if broker.tls:
-        client.tls_set_context((broker.tls if isinstance(broker.tls, Tls) else Tls()).context())
+def _read_login(broker: Broker) -> _Login:
+    password = read_password(broker.password_file) if broker.password_file else None
+    context = (broker.tls if isinstance(broker.tls, Tls) else Tls()).context() if broker.tls else None
+    return _Login(broker.username, password, context)
 
 
 def _disable_nagle(_client: Any, _user: Any, connection: Any) -> None:

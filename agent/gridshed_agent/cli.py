@@ -42,6 +42,15 @@ def _parser() -> argparse.ArgumentParser:
     )
     summary = "to learn each signal's period and noise; fast ones take less, slow ones more (default: 10)"
     check.add_argument("--watch", type=_seconds, default=10.0, metavar="SECONDS", help=summary)
+    summary = "send a command to a running agent, with its time and event, and wait for the answer"
+    send = command("command", summary, "--config", "the agent's config, or a file with only its key `mqtt`")
+    send.add_argument("word", choices=("arm", "block", "reset", "restore", "force_restore"))
+    send.add_argument("--bus", type=_whole, metavar="N", help="default: that of the config's model")
+    summary = "the event that it is meant for (default: the one now latched; none for arm and block)"
+    send.add_argument("--event-id", type=_whole, metavar="N", help=summary)
+    send.add_argument(
+        "--wait", type=_seconds, default=10.0, metavar="SECONDS", help="for the answer (default: 10)"
+    )
     summary = 'decide each line {"pre": {signal: value}, "post": {...}} of standard input'
     command("decide", summary, "--model", "a model file, bus_<id>.onnx")
     summary = "put a recording through the agent's logic, and print each change of the setpoint"
@@ -70,6 +79,12 @@ def _seconds(text: str) -> float:
     return seconds
 
 
+def _whole(text: str) -> int:
+    if not (text.isascii() and text.isdecimal() and len(text) < 16):
+        raise argparse.ArgumentTypeError(f"expected a whole number of 0 or more, found {text!r}")
+    return int(text)
+
+
 def _dispatch(arguments: argparse.Namespace) -> int:
     """Each command imports only what it needs, so that it starts sooner."""
     if arguments.command == "run":
@@ -87,6 +102,12 @@ def _dispatch(arguments: argparse.Namespace) -> int:
             from gridshed_agent.commands.check import check
 
             return check(arguments.config, arguments.wait, arguments.watch)
+        if arguments.command == "command":
+            from gridshed_agent.commands.command import command
+
+            return command(
+                arguments.word, arguments.config, arguments.bus, arguments.event_id, arguments.wait
+            )
         if arguments.command == "replay":
             from gridshed_agent.commands.replay import replay
 

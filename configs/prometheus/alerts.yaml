@@ -20,6 +20,16 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "Bus {{ $labels.bus }} would not act on an outage: {{ $labels.alarm }}."}
 
+      - alert: GridshedSetpointDenied
+        expr: gridshed_alarm{alarm="setpoint_denied"} == 1
+        labels: {severity: critical}
+        annotations: {summary: "The broker does not take the setpoints or the advice of bus {{ $labels.bus }}."}
+
+      - alert: GridshedCommandIgnored
+        expr: increase(gridshed_commands_ignored_total{reason!="duplicate"}[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Bus {{ $labels.bus }} ignored a command: {{ $labels.reason }}."}
+
       - alert: GridshedEventUndecided
         expr: increase(gridshed_events_total{reason=~"unfamiliar|missing_signal|implausible_signal"}[15m]) > 0
         labels: {severity: critical}

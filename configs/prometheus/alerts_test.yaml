@@ -45,6 +45,35 @@ tests:
           - exp_labels: {job: gridshed, instance: a, bus: "59", severity: critical, alarm: broker_down}
             exp_annotations: {summary: "Bus 59 would not act on an outage: broker_down."}
 
+  - name: a denied setpoint alerts at once
+    interval: 15s
+    input_series:
+      - series: 'gridshed_alarm{job="gridshed", instance="a", bus="59", alarm="setpoint_denied"}'
+        values: 0 1 0
+    alert_rule_test:
+      - {eval_time: 0s, alertname: GridshedSetpointDenied, exp_alerts: []}
+      - eval_time: 15s
+        alertname: GridshedSetpointDenied
+        exp_alerts:
+          - exp_labels: {job: gridshed, instance: a, bus: "59", severity: critical, alarm: setpoint_denied}
+            exp_annotations: {summary: "The broker does not take the setpoints or the advice of bus 59."}
+      - {eval_time: 30s, alertname: GridshedSetpointDenied, exp_alerts: []}
+
+  - name: an old command alerts, and a second copy of a new one does not
+    interval: 15s
+    input_series:
+      - series: 'gridshed_commands_ignored_total{job="gridshed", instance="a", bus="59", reason="duplicate"}'
+        values: 0 1 2 3
+      - series: 'gridshed_commands_ignored_total{job="gridshed", instance="a", bus="59", reason="old"}'
+        values: 0 0 0 1
+    alert_rule_test:
+      - {eval_time: 30s, alertname: GridshedCommandIgnored, exp_alerts: []}
+      - eval_time: 45s
+        alertname: GridshedCommandIgnored
+        exp_alerts:
+          - exp_labels: {job: gridshed, instance: a, bus: "59", severity: warning, reason: old}
+            exp_annotations: {summary: "Bus 59 ignored a command: old."}
+
   - name: a state outside the trained range alerts once it lasts
     interval: 15s
     input_series:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from gridshed_agent.broker import BrokerLink, Subscription
-from gridshed_agent.commands.survey import Watched, show_survey, watch
+from gridshed_agent.commands.survey import Watched, show_sources, show_survey, watch
 from gridshed_agent.config.network import Broker
 from gridshed_agent.config.site import Site, load_site
 from gridshed_agent.core.miswiring import diagnose
@@ -28,7 +28,7 @@ _OTHER_CAUSES = "check the CT and PT ratios, and that the case has every line, l
 
 
 def check(config: Path, wait_s: float, watch_s: float = 10.0) -> int:
-    """Publishes nothing and leaves the state alone, so it is safe beside a running agent."""
+    """Leaves the state alone, and publishes nothing but a Sparkplug source's request for a rebirth."""
     site = load_site(config)
     start_logging(logging.ERROR)
     card = site.model.card
@@ -38,13 +38,13 @@ def check(config: Path, wait_s: float, watch_s: float = 10.0) -> int:
         print(f"        trained for {card.trained_for}", flush=True)
     broker_fault = _try_broker(site.config.mqtt, wait_s)
     print(f"broker  {broker_fault or 'ok'}")
+    if not broker_fault:
+        _show_unproven(site, wait_s)
     print(f"correct {describe_correction(card, site.config.correction_plan)}")
     peers_fault = _show_peers(site, wait_s)
     watched, sources = _watch(site, wait_s, watch_s)
     values = {name: one.value for name, one in watched.items()}
-    for source in sources:
-        print(f"source  {source.name}: {source.last_error or ('ok' if source.frames else 'no data')}")
-    problems = [fault for fault in (broker_fault, peers_fault) if fault]
+    problems = [fault for fault in (broker_fault, peers_fault) if fault] + show_sources(sources)
     bad = _show_signals(site, values)
     problems += show_survey(site, watched)
     _show_limits(site, values)
@@ -54,6 +54,22 @@ def check(config: Path, wait_s: float, watch_s: float = 10.0) -> int:
     if problems:
         raise JobError(f"{config}: {'; '.join(problems)}")
     return 0
+
+
+def _show_unproven(site: Site, wait_s: float) -> None:
+    config, bus = site.config, site.model.card.bus
+    topic, status = config.setpoint_topic(bus), f"gridshed/{bus}/status"
+    print(f"        not proven: that this login may write {topic}, because check publishes nothing")
+    if BrokerLink(config.mqtt, lambda _: None).broker_speaks_mqtt_5(wait_s):
+        print("        a running agent raises setpoint_denied within 15 s if it may not")
+    else:
+        print("        the broker did not answer in MQTT 5, so a running agent can raise setpoint_denied")
+        print(f"        only if its login may also read that topic and {status}")
+    print("        not proven: that a bridge passes it on, or that its subscribers may read it")
+    if config.commands:
+        print(f"        not proven: that commands arrive on gridshed/{bus}/command")
+    if config.commands and not config.strict_commands:
+        print("warning an old `reset` that a bridge delivers would drop a shed: set `strict_commands: true`")
 
 
 def _show_peers(site: Site, wait_s: float) -> str | None:

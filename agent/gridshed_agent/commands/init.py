@@ -17,7 +17,7 @@ _MEANINGS = {
 }
 
 _CONFIG = """\
-# The agent of bus {bus}, from the study {study!r}.
+# The agent of bus {bus}{name}, from the study {study!r}.
 # docs/agent.md and docs/devices.md list every key. Paths are relative to this file.
 model: {model}
 mode: advisory                  # publishes on gridshed/{bus}/advice; `active` on .../setpoint
@@ -25,6 +25,7 @@ state_dir: state                # under systemd: /var/lib/gridshed/{bus}
 mqtt: {{host: 127.0.0.1, port: 1883}}
 metrics: {{host: 127.0.0.1, port: 9108}}
 commands: false                 # true obeys block, reset and restore on gridshed/{bus}/command
+strict_commands: true           # only with `ts` and `event_id`, as `gridshed-agent command` sends them
 {limit}{correction}
 # Wire every signal below, then run `gridshed-agent check`. Powers are three-phase totals.
 # `unit` is the device's: W, kW, MW; var, kvar, Mvar; V_LL, kV_LL, V_LN, kV_LN; Hz, mHz.
@@ -69,7 +70,7 @@ def first_config(card: ModelCard, model: str) -> str:
     entries = [f"      {signal.name}: {_scaling(signal.name)}" for signal in card.signals]
     width = max(map(len, entries)) + 2
     lines = (
-        f"{entry:<{width}}# {_meaning(signal)}; trained {trained_range(signal)}"
+        f"{entry:<{width}}# {_meaning(signal, card)}; trained {trained_range(signal)}"
         for entry, signal in zip(entries, card.signals, strict=True)
     )
     limit = ""
@@ -79,6 +80,7 @@ def first_config(card: ModelCard, model: str) -> str:
     base_kv = f"base_kv: {card.base_kv:g}" if card.base_kv > 0 else "# base_kv: 138"
     return _CONFIG.format(
         bus=card.bus,
+        name=_named(card, "bus"),
         study=card.study,
         model=model,
         limit=limit,
@@ -99,7 +101,14 @@ def _scaling(name: str) -> str:
     return f"{{unit: {'Mvar' if name.endswith('_mvar') else 'MW'}, sign: 1}}"
 
 
-def _meaning(signal: Signal) -> str:
-    if not branch_row(signal.name):
-        return _MEANINGS[signal.name]
-    return f"{'line' if signal.far_bus is None else f'to bus {signal.far_bus}'}, + leaving this bus"
+def _meaning(signal: Signal, card: ModelCard) -> str:
+    if not (row := branch_row(signal.name)):
+        return _MEANINGS[signal.name] + (_named(card, "units") if signal.name == PG else "")
+    place = "line" if signal.far_bus is None else f"to bus {signal.far_bus}"
+    return f"{place}{_named(card, f'branch_{row}')}, + leaving this bus"
+
+
+def _named(card: ModelCard, key: str) -> str:
+    """A line break in a name would end the comment, and make the rest a setting."""
+    name = "".join(c if c.isprintable() else " " for c in card.names.get(key, ""))
+    return f" ({name})" if name else ""

@@ -41,6 +41,8 @@ class AgentConfig:
     timing: Timing = field(default_factory=Timing)
     correction: CorrectionPlan | CorrectionMode = field(default_factory=CorrectionPlan)
     peers: PeerSettings | None = None
+    strict_commands: bool = False  # a command needs `ts`, and one that releases load also `event_id`
+    max_command_age_s: Annotated[float, Range(min=1, max=3600)] = 10.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "correction", self.correction_plan)
@@ -78,6 +80,9 @@ class AgentConfig:
     def limits(self) -> SiteLimits:
         limit_mw = math.inf if self.max_shed_mw is None else self.max_shed_mw
         return SiteLimits(limit_mw, self.feeders, self.feeder_tolerance_mw)
+
+    def setpoint_topic(self, bus: int) -> str:
+        return f"gridshed/{bus}/{'setpoint' if self.mode == 'active' else 'advice'}"
 
     @property
     def source_names(self) -> list[str]:

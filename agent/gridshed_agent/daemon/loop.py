@@ -14,6 +14,7 @@ from gridshed_agent.core.controller import Controller, Event, Memory
 from gridshed_agent.core.phases import IN_EVENT, Phase
 from gridshed_agent.core.readings import Readings
 from gridshed_agent.core.rounds import Round
+from gridshed_agent.daemon._orders import LatchScreen, Order, OrderError
 from gridshed_agent.daemon.alarms import AlarmTimers, event_logic_alarms
 from gridshed_agent.daemon.history import Input
 from gridshed_agent.daemon.metrics import Metrics
@@ -30,7 +31,7 @@ from gridshed_agent.sources.source import Frame, Source
 
 _log = logging.getLogger(__name__)
 
-_Item = Frame | Command | ModelFile | None
+_Item = Frame | Command | Order | ModelFile | None
 
 # With data or without, the loop looks at its alarms and at the age of its readings this often, and less
 # often while the frames show nothing.
@@ -57,6 +58,8 @@ class Agent:
             site.model.decider, config.timing, memory, config.limits, config.restore, config.correction_plan
         )
         self._inputs: list[Input] = []  # since the last step, for the records
+        self._orders: list[Order] = []  # not yet judged
+        self._latch_screen = LatchScreen(memory.setpoint)
         self._last_event: Outcome | None = None
         self._next_model: ModelFile | None = None
         self._notifier = Notifier()
@@ -121,6 +124,7 @@ class Agent:
         now_s = self._now_s = max(self._now_s, posted_s)
         controller, due_s = self._controller, self._controller.deadline_s
         self._take(item)
+        ordered = bool(self._orders) and self._judge_orders()
         self._hear_peers()
         seen = (now_s, self.readings.snapshot(now_s), self.readings.taken_s(now_s))
         event = controller.step(*seen)
@@ -129,7 +133,7 @@ class Agent:
             onset_ts = time.time() - (time.monotonic() - event.onset_s)
             self._last_event = Outcome(event.id, onset_ts, event.decision.reason)
         # Most frames change nothing, and then cost no more than the step above.
-        changed = controller.phase is not self.status.phase or not isinstance(item, Frame)
+        changed = controller.phase is not self.status.phase or ordered or not isinstance(item, Frame)
         review_s = self._reviewed_s + (_QUIET_REVIEW_S if controller.quiet else _REVIEW_S)
         if event or rounds or changed or now_s >= min(review_s, self.publisher.deadline_s):
             self._review(event, min(due_s, now_s))
@@ -146,6 +150,7 @@ class Agent:
         self._reviewed_s = self._now_s
         # Stored before it is sent: a restart must never take back what was published.
         self._save()
+        self._latch_screen.follow(self._controller.setpoint, self._now_s)
         before, self.status = self.status, self._status(self._alarms())
         self.publisher.publish(self.status, self._now_s)
         self._metrics.note_limits(self._controller)
@@ -160,6 +165,8 @@ class Agent:
             self._read(item)
         elif isinstance(item, ModelFile):
             self._next_model = item
+        elif isinstance(item, Order):
+            self._orders.append(item)
         elif item:
             self._obey(item)
         if self._next_model and self._controller.use(self._next_model.model.decider):
@@ -180,8 +187,26 @@ class Agent:
         if max(self.readings.take_longest_pause_s(), self._controller.slowest_period_s) > LONGEST_PERIOD_S:
             self._timers.saw_slow_signal(self._now_s)
 
-    def _obey(self, command: Command) -> None:
+    def _judge_orders(self) -> bool:
+        """A reset waits for the end of an event: its sender cannot have known what that will shed."""
+        orders, self._orders = self._orders, []
+        for order in orders:
+            if order.command is Command.RESET and self._controller.phase in IN_EVENT:
+                self._orders.append(order)
+                continue
+            self._latch_screen.follow(self._controller.setpoint, self._now_s)
+            try:
+                self._latch_screen.admit(order)
+            except OrderError as error:
+                self.publisher.desk.ignore(order, error)
+            else:
+                self.publisher.desk.settle(order, self._obey(order.command))
+        return len(self._orders) < len(orders)
+
+    def _obey(self, command: Command) -> str | None:
+        """Returns the reason, if it cannot."""
         _log.info("command: %s", command)
+        refusal = None
         if command is Command.RESET:
             self._controller.reset(self._now_s)
             self._inputs.append("reset")
@@ -192,14 +217,17 @@ class Agent:
             self._controller.block()
             self._inputs.append("block")
         elif self._lost:
-            _log.warning("cannot %s while the setpoint is unknown: reset first", command)
+            refusal = f"cannot {command} while the setpoint is unknown: reset first"
         elif command is Command.ARM:
             self._controller.arm()
             self._inputs.append("arm")
         elif self._controller.phase is Phase.BLOCKED:
-            _log.warning("cannot restore while blocked: arm first, or reset")
+            refusal = "cannot restore while blocked: arm first, or reset"
         else:
             self._controller.restore(self._now_s, force=command is Command.FORCE_RESTORE)
+        if refusal:
+            _log.warning("%s", refusal)
+        return refusal
 
     def _save(self) -> None:
         if not self._lost:
@@ -217,6 +245,7 @@ class Agent:
         conditions = (
             (Alarm.SOURCE_DOWN, not all(source.is_up(now_s) for source in self.sources)),
             (Alarm.BROKER_DOWN, self.publisher.fault is not None),
+            (Alarm.SETPOINT_DENIED, self.publisher.denial),
             (Alarm.MODEL_EXPIRED, time.time() > (self.site.model.card.valid_until or math.inf)),
             (Alarm.MODEL_REJECTED, self.updater.rejected),
             (Alarm.STATE_LOST, self._lost),
@@ -250,6 +279,8 @@ class Agent:
     def _detail(self, alarm: Alarm) -> str:
         if alarm is Alarm.RESTORATION_STOPPED:
             return self._controller.restoration.cause
+        if alarm is Alarm.SETPOINT_DENIED:
+            return self.publisher.denial or ""
         if alarm is Alarm.OUTSIDE_RANGE:
             return self._controller.trained_range.cause
         if alarm in (Alarm.OVERLOAD, Alarm.VOLTAGE):

@@ -28,6 +28,7 @@ from gridshed_agent.core.readings import Readings
 from gridshed_agent.core.restoration import Progress
 from gridshed_agent.core.rounds import Why
 from gridshed_agent.core.signals import VM
+from gridshed_agent.daemon._delivery import Delivery
 from gridshed_agent.daemon.publisher import Publisher
 from gridshed_agent.daemon.status import STATES, Alarm, Status
 from gridshed_agent.daemon.updates import Updater
@@ -115,9 +116,7 @@ class Metrics(Collector):
             yield _gauge("shortfall_watts", "Shed that they leave uncovered.", held.shortfall_mw * _W_PER_MW)
         ages = dict(zip(card.signal_names, agent.readings.ages_s(now_s).tolist(), strict=True))
         yield _gauges("signal_age_seconds", "Age of the latest reading; +Inf before any.", "signal", ages)
-        yield _gauge("broker_up", "1 while the agent can publish.", agent.publisher.fault is None)
-        commands = (([name], count) for name, count in agent.publisher.commands.items())
-        yield _counters("commands", "Commands received.", ["command"], commands)
+        yield from _publisher_metrics(agent.publisher)
         yield _counters("frames_dropped", "Frames lost to a busy control loop.", [], [([], agent.dropped)])
 
     def _correction_metrics(self, now_s: float) -> Iterator[Metric]:
@@ -132,6 +131,17 @@ class Metrics(Collector):
         yield _info("correction", "The correction in force.", mode=mode)
         prices = {limit: price / _J_PER_MWH for limit, price in self._prices.items()}
         yield _gauges("correction_price_dollars_per_joule", "Price of a limit.", "limit", prices)
+
+
+def _publisher_metrics(publisher: Publisher) -> Iterator[Metric]:
+    yield _gauge("broker_up", "1 while the agent can publish.", publisher.fault is None)
+    delivery = publisher.delivery
+    known = {each.value: each is delivery for each in Delivery}
+    yield _gauges("delivery", "1 for what is known of the setpoints' fate.", "evidence", known)
+    commands = (([name], count) for name, count in publisher.commands.items())
+    yield _counters("commands", "Commands received.", ["command"], commands)
+    ignored = (([why.value], count) for why, count in publisher.desk.ignored.items())
+    yield _counters("commands_ignored", "Commands ignored, by reason.", ["reason"], ignored)
 
 
 def _peer_metrics(peers: PeerLink, now_s: float) -> Iterator[Metric]:

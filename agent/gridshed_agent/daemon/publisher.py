@@ -4,33 +4,24 @@ import json
 import logging
 import math
 import time
-from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import asdict
-from enum import StrEnum
 
-from gridshed_agent.broker import BrokerLink, Subscription
+from gridshed_agent.broker import Subscription
 from gridshed_agent.config.agent import AgentConfig
 from gridshed_agent.core.latch import Setpoint
+from gridshed_agent.daemon._command_desk import Answer, CommandDesk
+from gridshed_agent.daemon._delivery import Delivery
+from gridshed_agent.daemon._orders import Command as Command
+from gridshed_agent.daemon._orders import Order
+from gridshed_agent.daemon._uplink import Uplink
 from gridshed_agent.daemon.status import OFFLINE, Status
-from gridshed_agent.json_values import parse_object
 
 _log = logging.getLogger(__name__)
 
 SCHEMA = 1
 _REPEAT_S = 1.0
 _YIELD_S = 0.001
-_MAX_COMMAND_BYTES = 1024
-_MAX_COMMANDS_PER_S = 20
-_LOG_EVERY_S = 60.0
-
-
-class Command(StrEnum):
-    ARM = "arm"
-    BLOCK = "block"
-    RESET = "reset"
-    RESTORE = "restore"
-    FORCE_RESTORE = "force_restore"
 
 
 class Publisher:
@@ -41,31 +32,41 @@ class Publisher:
         config: AgentConfig,
         bus: int,
         next_seq: Callable[[], int],
-        submit: Callable[[Command | None], None],
+        submit: Callable[[Command | Order | None], None],
     ) -> None:
         self._config, self._bus, self._next_seq, self._submit = config, bus, next_seq, submit
-        self._setpoint_topic = f"gridshed/{bus}/{'setpoint' if config.mode == 'active' else 'advice'}"
-        self._status_topic = f"gridshed/{bus}/status"
+        self._setpoint_topic = config.setpoint_topic(bus)
         self.fault: str | None = "not connected yet"
-        self.commands = Counter(dict.fromkeys((*Command, "ignored"), 0))
+        self.desk = CommandDesk(config, submit)
+        self.commands = self.desk.counts
         self.deadline_s = self.handed_over_s = -math.inf
         self._connections = self._sent_on = 0
         self._sent: Status | None = None
-        self._ignored_s = -math.inf
-        self._obeyed_s = deque[float](maxlen=_MAX_COMMANDS_PER_S)
-        commands = Subscription(f"gridshed/{bus}/command", self._receive, qos=1) if config.commands else None
+        self._told: tuple[Delivery, Answer | None] | None = None
+        commands = Subscription(f"gridshed/{bus}/command", self.desk.receive, 1) if config.commands else None
         # With a fixed id the broker ends a dead connection, and sends its will, before the new one speaks.
         client_id = f"gridshed-{bus}-{config.mode}"
         self._offline = self._status_json(online=False, state=OFFLINE)
-        will = (self._status_topic, self._offline)
-        self._link = BrokerLink(config.mqtt, self._link_changed, commands, client_id, will)
+        will = (f"gridshed/{bus}/status", self._offline)
+        self._link = Uplink(config.mqtt, client_id, self._setpoint_topic, will, commands, self._link_changed)
 
     def start(self) -> None:
         self._link.start()
 
     def stop(self) -> None:
-        self._link.publish(self._status_topic, self._offline, retain=True)
+        self._link.send_status(self._offline)
         self._link.stop()
+
+    @property
+    def delivery(self) -> Delivery:
+        return self._link.verdict()[0]
+
+    @property
+    def denial(self) -> str | None:
+        """Why the setpoints do not arrive, if that is known."""
+        cause = self._link.verdict()[1]
+        advice = "check that its access rules let this login write that topic"
+        return f"messages on {self._setpoint_topic}: {cause}; {advice}" if cause else None
 
     def publish(self, status: Status, now_s: float) -> None:
         """Sends what has changed, the setpoint every second, and everything on a new connection.
@@ -80,7 +81,9 @@ class Publisher:
             self.deadline_s = now_s + _REPEAT_S
             if status.setpoint is not None:
                 self._send_setpoint(self._setpoint_json(status, status.setpoint), now_s, is_new)
-        if changed:
+        delivery, answer = told = self.delivery, self.desk.answer
+        if changed or told != self._told:
+            self._told = told
             payload = self._status_json(
                 online=True,
                 state=status.state,
@@ -90,13 +93,16 @@ class Publisher:
                 alarms=sorted(status.alarms),
                 last_event=asdict(status.last_event) if status.last_event else None,
                 model=status.model,
+                event_id=status.setpoint.event_id if status.setpoint else None,
+                delivery=delivery,
+                last_command=asdict(answer) if answer else None,
             )
-            self._link.publish(self._status_topic, payload, retain=True)
+            self._link.send_status(payload)
 
     def _send_setpoint(self, payload: str, due_s: float, is_new: bool) -> None:
         if (early_s := due_s - time.monotonic()) > 0:
             time.sleep(early_s)
-        self._link.publish(self._setpoint_topic, payload)
+        self._link.send_setpoint(payload, is_repeat=not is_new)
         self.handed_over_s = time.monotonic()
         if is_new:
             time.sleep(_YIELD_S)  # the network thread needs the interpreter's lock to send it
@@ -126,28 +132,3 @@ class Publisher:
             _log.warning("%s", fault)
         self.fault = fault
         self._submit(None)
-
-    def _receive(self, payload: bytes, retained: bool) -> None:
-        now_s = time.monotonic()
-        # Each command may cost a write to the disk, which a flood must not put in the way of an event.
-        flood = len(self._obeyed_s) == _MAX_COMMANDS_PER_S and now_s - self._obeyed_s[0] < 1
-        command = None if retained or flood else _parse_command(payload)
-        self.commands[command or "ignored"] += 1
-        if command:
-            self._obeyed_s.append(now_s)
-            self._submit(command)
-        elif now_s - self._ignored_s >= _LOG_EVERY_S:
-            self._ignored_s = now_s
-            kind = "a retained" if retained else "a flooding" if flood else "an unknown"
-            _log.warning("ignored %s command %r", kind, payload[:40])
-
-
-def _parse_command(payload: bytes) -> Command | None:
-    """The bare word, or `{"command": word}`."""
-    if len(payload) > _MAX_COMMAND_BYTES:
-        return None
-    word = payload.strip()
-    try:
-        return Command(parse_object(word).get("command", "") if word.startswith(b"{") else word.decode())
-    except ValueError:
-        return None

@@ -22,6 +22,7 @@ class Alarm(StrEnum):
     NOT_ARMED = "not_armed"
     SOURCE_DOWN = "source_down"
     BROKER_DOWN = "broker_down"
+    SETPOINT_DENIED = "setpoint_denied"
     MODEL_EXPIRED = "model_expired"
     MODEL_REJECTED = "model_rejected"
     STATE_LOST = "state_lost"
