@@ -21,9 +21,9 @@ def current_for(p_mw, q_mvar, voltage):
     return (complex(p_mw, q_mvar) * 1e6 / 3 / voltage).conjugate()
 
 
-def framed(kind, body, ts=0.0, stream_id=STREAM_ID):
+def framed(kind, body, ts=0.0, stream_id=STREAM_ID, quality=0):
     content = struct.pack(
-        ">BBHHII", 0xAA, kind << 4 | 1, len(body) + 16, stream_id, int(ts), int(ts % 1 * 1e6)
+        ">BBHHII", 0xAA, kind << 4 | 1, len(body) + 16, stream_id, int(ts), quality << 24 | int(ts % 1 * 1e6)
     )
     content += body
     check = 0xFFFF

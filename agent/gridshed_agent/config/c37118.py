@@ -43,6 +43,8 @@ class PmuSettings(SourceSettings):
     max_skew_s: Seconds | None = 2.0  # between a frame's time and this host's clock
     accept_unsynchronised: bool = True
     accept_modified: bool = False
+    # For a power across two PMUs. At 60 Hz, this error turns a phasor by the standard's 1%.
+    max_time_error_s: Seconds | None = 26e-6
 
     def __post_init__(self) -> None:
         super().__post_init__()

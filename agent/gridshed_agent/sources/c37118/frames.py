@@ -36,6 +36,7 @@ class Envelope:
     second: int
     fraction: int  # of the configuration's time base
     body: bytes
+    quality: int = 0  # FRACSEC's top byte
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,8 @@ def _open(frame: bytes) -> Envelope | Damage:
     if _checksum(frame[:-2]) != frame[-2:]:
         return Damage("dropped a frame with a wrong checksum")
     _, kind, _, stream_id, second, fraction = _HEADER.unpack_from(frame)
-    return Envelope(Kind(kind >> 4), stream_id, second, fraction & _LOW_24_BITS, frame[_HEADER.size : -2])
+    body = frame[_HEADER.size : -2]
+    return Envelope(Kind(kind >> 4), stream_id, second, fraction & _LOW_24_BITS, body, fraction >> 24)
 
 
 def _checksum(content: bytes) -> bytes:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from gridshed_agent.config.c37118 import PmuSettings
+from gridshed_agent.sources.c37118._clock import LeapWatch, leap_slack_s
 from gridshed_agent.sources.c37118.configuration import parse_configuration
 from gridshed_agent.sources.c37118.frames import Command, Damage, Envelope, Kind, Splitter
 from gridshed_agent.sources.c37118.signals import SignalMap
@@ -21,6 +22,7 @@ class Session:
         self._settings, self._signals, self._order, self._datagrams = settings, signals, order, datagrams
         self._max_age_s = min(settings.freshness(signal).max_age_s for signal in signals)
         self._splitter, self._limit = Splitter(), RateLimit()
+        self._leaps = LeapWatch()
         self._map: SignalMap | None = None
         self._changing: tuple[bool, ...] | None = None
         self._asked_s = -math.inf
@@ -80,18 +82,25 @@ class Session:
         configuration = self._map.configuration
         if len(frame.body) != configuration.body_size:
             raise self._forget("the size of its data has changed")
-        sample = self._map.sample(frame.body)
+        sample = self._map.sample(frame.body, frame.quality)
         # By the standard of 2005 the flag rises with the change; by that of 2011 it falls with it.
         before, self._changing = self._changing, sample.changing
         if sample.changing != before and (before is not None or any(sample.changing)):
             raise self._forget("it flags a change of configuration")
         ts = frame.second + frame.fraction / configuration.time_base
-        check_skew(ts, wall_ts, self._settings.max_skew_s)
-        if not self._order.advances(None, ts, now_s, self._max_age_s):
-            raise SourceError("out_of_order", "dropped a frame whose time is not later than the last")
+        self._check_time(ts, frame.quality, now_s, wall_ts)
         if sample.fault:
             yield sample.fault
         yield Frame(now_s, sample.values)
+
+    def _check_time(self, ts: float, quality: int, now_s: float, wall_ts: float) -> None:
+        if max_skew_s := self._settings.max_skew_s:
+            check_skew(ts, wall_ts, max_skew_s + leap_slack_s(ts, quality))
+        if self._leaps.begins_repeat(ts, quality, now_s):
+            self._order.forget(None)
+        if not self._order.advances(None, ts, now_s, self._max_age_s):
+            raise SourceError("out_of_order", "dropped a frame whose time is not later than the last")
+        self._leaps.note_used(ts, now_s)
 
     def _forget(self, why: str) -> SourceError:
         # Some PMUs stop sending when they are reconfigured, so the start is repeated too.

@@ -9,6 +9,7 @@ from gridshed_agent.config.source import SignalSettings
 from gridshed_agent.config.units import quantity_of
 from gridshed_agent.core.signals import FREQ, VM
 from gridshed_agent.files.spelling import quoted
+from gridshed_agent.sources.c37118._clock import frame_error_s, pmu_error_s
 from gridshed_agent.sources.c37118.configuration import Block, Configuration
 from gridshed_agent.sources.screening import is_live
 from gridshed_agent.sources.source import SourceError
@@ -49,12 +50,15 @@ class SignalMap:
         self._refused = _DATA_ERROR | (0 if settings.accept_modified else _MODIFIED)
         self._refused |= 0 if settings.accept_unsynchronised else _UNSYNCHRONISED
 
-    def sample(self, body: bytes) -> Sample:
+    def sample(self, body: bytes, quality: int = 0) -> Sample:
+        """`quality` is the top byte of the frame's FRACSEC."""
         blocks = {place: self.configuration.pmus[place].decode(body) for place in self._used}
         values, fault = dict.fromkeys(self._formulas, math.nan), None
         for name, formula in self._formulas.items():
             try:
                 self._check_status(formula, blocks)
+                if len(formula.pmus) > 1 or not self._settings.accept_unsynchronised:
+                    self._check_time(name, formula, blocks, quality)
                 values[name] = formula.value(blocks)
             except SourceError as error:
                 fault = error
@@ -67,6 +71,15 @@ class SignalMap:
             if (status := blocks[place].status) & refused:
                 cause = f"PMU {self.configuration.pmus[place].id_code} {_meaning(status & refused)}"
                 raise SourceError("bad_status", f"{cause} (STAT {status:#06x})")
+
+    def _check_time(self, name: str, formula: _Formula, blocks: Blocks, quality: int) -> None:
+        limit_s = self._settings.max_time_error_s or math.inf
+        if (error_s := frame_error_s(quality)) > limit_s:
+            raise _time_error(name, "the stream", error_s, f"time quality {quality:#04x}")
+        for place in formula.pmus:
+            if (error_s := pmu_error_s(status := blocks[place].status)) > limit_s:
+                pmu = f"PMU {self.configuration.pmus[place].id_code}"
+                raise _time_error(name, pmu, error_s, f"STAT {status:#06x}")
 
     def _formula(self, name: str, signal: PmuSignal) -> _Formula:
         if signal.analog or name == FREQ:
@@ -154,6 +167,13 @@ def _find(what: str, wanted: Channel, names: Sequence[str]) -> int:
 
 def _same(wanted: str, name: str) -> bool:
     return wanted.strip().casefold() == name.casefold()
+
+
+def _time_error(name: str, who: str, error_s: float, field: str) -> SourceError:
+    error = "an unknown time error" if math.isinf(error_s) else f"a time error of up to {error_s * 1e3:g} ms"
+    return SourceError(
+        "bad_status", f"{name} is not taken: {who} reports {error} ({field}), past max_time_error_s"
+    )
 
 
 def _meaning(bits: int) -> str:
