@@ -17,6 +17,9 @@ PmuName = IdCode | str  # its ID code or its station name
 Channel = Annotated[int, Range(min=1)] | str  # its place, from 1, or its name
 Phasors = Channel | tuple[Channel, Channel, Channel]  # the positive sequence, or the three phases
 
+# For a power across two PMUs. At 60 Hz, this error turns a phasor by the standard's 1%.
+_MAX_TIME_ERROR_S: float | None = 26e-6
+
 
 @dataclass(frozen=True, kw_only=True)
 class PmuSignal(SignalSettings):
@@ -43,8 +46,8 @@ class PmuSettings(SourceSettings):
     max_skew_s: Seconds | None = 2.0  # between a frame's time and this host's clock
     accept_unsynchronised: bool = True
     accept_modified: bool = False
-    # For a power across two PMUs. At 60 Hz, this error turns a phasor by the standard's 1%.
-    max_time_error_s: Seconds | None = 26e-6
+    # Each transport declares the key itself, so that its earlier arguments keep their places.
+    max_time_error_s = _MAX_TIME_ERROR_S
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -99,6 +102,7 @@ class PmuSettings(SourceSettings):
 class PmuTcpSettings(PmuSettings):
     type: Literal["c37118_tcp"]
     port: Port = 4712
+    max_time_error_s: Seconds | None = _MAX_TIME_ERROR_S
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,6 +111,7 @@ class PmuUdpSettings(PmuSettings):
     port: Port = 4713
     local_port: Port | None = None  # by default, any free one
     spontaneous: bool = False  # the PMU sends data and CFG-2 unasked, and takes no commands
+    max_time_error_s: Seconds | None = _MAX_TIME_ERROR_S
 
     def __post_init__(self) -> None:
         super().__post_init__()
