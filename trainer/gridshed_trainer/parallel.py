@@ -1,16 +1,18 @@
 """Runs many tasks of one job in this process, in local processes or on a Dask cluster."""
 
+import asyncio
+import logging
 import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from itertools import islice
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -27,6 +29,8 @@ _BACKLOG = 2
 _POOL_RESTARTS = 3
 _CONNECT_TIMEOUT_S = 10
 _WORKER_TIMEOUT_S = 120
+_ANSWER_TIMEOUT_S = 300  # also for the transfer of one result
+_POLL_S = 1.0
 
 
 def available_cores() -> int:
@@ -132,39 +136,126 @@ def _on_processes(
 def _on_dask(
     address: str, work: Callable[[Context, Task], Result], context: Context, tasks: Sequence[Task]
 ) -> Iterator[tuple[Task, Result]]:
-    from distributed import Client, KilledWorker, as_completed
+    from distributed import Client
 
-    try:
-        client = Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise JobError(f"cannot reach the Dask scheduler at {address}: {error}") from None
-    with client:
+    with _dask_muted():
         try:
-            client.wait_for_workers(1, timeout=_WORKER_TIMEOUT_S)
-        except TimeoutError:
-            raise JobError(f"the Dask scheduler at {address} has no workers") from None
-        # A task, unlike scattered data, is computed again if the worker that held it dies.
-        shared = client.submit(_Parcel(context).open, pure=False)
-        waiting = iter(tasks)
-        running: dict[Any, Task] = {}
-        finished = as_completed(loop=client.loop)
+            client = Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise JobError(f"cannot reach the Dask scheduler at {address}: {error}") from None
+        try:
+            cluster = _Cluster(client, address)
+            # A task, unlike scattered data, is computed again if the worker that held it dies.
+            shared = cluster.submit(_Parcel(context).open)
+            waiting = deque(tasks)
+            running: dict[Any, Task] = {}
 
-        def top_up() -> None:
-            room = _BACKLOG * max(sum(client.nthreads().values()), 1) - len(running)
-            for task in islice(waiting, max(room, 0)):
-                future = client.submit(_on_worker, work, shared, _Parcel(task), pure=False)
-                running[future] = task
-                finished.add(future)
+            def top_up() -> None:
+                for _ in range(min(_BACKLOG * cluster.threads() - len(running), len(waiting))):
+                    task = waiting.popleft()
+                    running[cluster.submit(_on_worker, work, shared, _Parcel(task))] = task
 
-        top_up()
-        for future in finished:
-            try:
-                result = future.result()
-            except KilledWorker as error:
-                raise JobError(f"Dask workers keep dying: {error}") from None
-            task = running.pop(future)
             top_up()
-            yield task, result
+            while running:
+                future = cluster.first_done(running)
+                # What has come is handed on first, so that it is kept if the scheduler is lost just now.
+                yield running.pop(future), cluster.result(future)
+                if waiting:
+                    top_up()
+        finally:
+            with suppress(OSError, CancelledError):
+                client.close(_CONNECT_TIMEOUT_S)
+
+
+@contextmanager
+def _dask_muted() -> Iterator[None]:
+    """Its client logs a traceback for each broken connection, before we can know of the loss."""
+    names = ("distributed", "distributed.client", "tornado", "tornado.application")  # each has a handler
+    loggers = [logging.getLogger(name) for name in names]
+    before = [(logger.handlers, logger.propagate) for logger in loggers]
+    for logger in loggers:
+        logger.handlers, logger.propagate = [logging.NullHandler()], False
+    try:
+        yield
+    finally:
+        for logger, settings in zip(loggers, before, strict=True):
+            logger.handlers, logger.propagate = settings
+
+
+class _Cluster:
+    """Dask's own calls wait for ever on a scheduler that has closed or hangs. These raise JobError."""
+
+    def __init__(self, client: Any, address: str) -> None:
+        self._client, self._address = client, address
+        self._woken = threading.Event()
+
+    def threads(self) -> int:
+        """Waits for at least one."""
+        end_s = time.monotonic() + _WORKER_TIMEOUT_S
+        while not (count := sum(self._call(self._client.nthreads).values())):
+            if time.monotonic() > end_s:
+                raise JobError(f"the Dask scheduler at {self._address} has no workers")
+            time.sleep(_POLL_S)
+        return int(count)
+
+    def submit(self, *call: object) -> Any:
+        try:
+            future = self._client.submit(*call, pure=False)
+        except Exception:
+            self._require_connection()  # what Dask raises then differs from release to release
+            raise
+        future.add_done_callback(lambda _: self._woken.set())
+        return future
+
+    def first_done(self, futures: Collection[Any]) -> Any:
+        while True:
+            self._woken.clear()
+            if (done := next((future for future in futures if future.done()), None)) is not None:
+                return done
+            if not self._woken.wait(_POLL_S):
+                self.threads()
+
+    def result(self, future: Any) -> Any:
+        from distributed import KilledWorker
+
+        if future.status != "error":
+            return self._call(self._client.gather, future)
+        try:
+            return future.result()  # raises the task's own error, which is no loss of the scheduler
+        except KilledWorker as error:
+            raise JobError(f"Dask workers keep dying: {error}") from None
+        except CancelledError:
+            raise self._lost() from None
+
+    def _call(self, method: Callable[..., Any], *arguments: object) -> Any:
+        async def call() -> Any:
+            return await method(*arguments, asynchronous=True)
+
+        self._require_connection()
+        end_s = time.monotonic() + _ANSWER_TIMEOUT_S
+        answer = asyncio.run_coroutine_threadsafe(call(), self._client.loop.asyncio_loop)
+        try:
+            while not wait([answer], _POLL_S).done and not answer.cancelled():
+                self._require_connection()
+                if time.monotonic() > end_s:
+                    raise self._lost()
+            return answer.result()
+        except (OSError, CancelledError):
+            raise self._lost() from None
+        except Exception:
+            self._require_connection()
+            raise
+        finally:
+            answer.cancel()
+
+    def _require_connection(self) -> None:
+        stream = self._client.scheduler_comm
+        if self._client.status != "running" or stream is None or stream.closed():
+            raise self._lost() from None
+
+    def _lost(self) -> JobError:
+        advice = "once it is back, run the same command again, which keeps the samples already stored"
+        return JobError(f"lost the Dask scheduler at {self._address}; {advice}")
 
 
 class _Parcel:
