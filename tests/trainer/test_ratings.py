@@ -32,6 +32,15 @@ def test_a_branch_without_the_rating_keeps_a(tmp_path, rating, mva):
     assert rated(tmp_path, rating, line=0.5).limits.rate_mva.tolist() == [0.5 * one for one in mva]
 
 
+def test_rating_a_holds_before_the_outage(tmp_path):
+    before, a, b = (
+        rated(tmp_path, "B").limits_before,
+        rated(tmp_path, "A").limits,
+        rated(tmp_path, "B").limits,
+    )
+    assert before.rate_mva.tolist() == a.rate_mva.tolist() != b.rate_mva.tolist()
+
+
 def test_ratings_that_are_absent_or_below_a_are_named(tmp_path):
     assert [note for note in rated(tmp_path, "B").case.warnings if note.startswith("limits.rating")] == [
         "limits.rating: no rating B, so rating A holds after an outage too: branch 3",

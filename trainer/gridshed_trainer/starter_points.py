@@ -87,7 +87,7 @@ def survey(study: Study) -> Survey:
             found.unusable.append(error)
             continue
         found.changes.update(point.point_changes)
-        state, limits = point.nominal, point.limits
+        state, limits = point.nominal, point.limits_before
         if not is_secure(state, limits) or loading(state, limits).max() > wanted.max_loading:
             found.unusable.append(
                 PointError(point.point_name, "a line or a voltage is at its limit with no outage")

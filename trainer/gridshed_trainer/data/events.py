@@ -120,7 +120,7 @@ class Simulator:
                 raise SampleError(f"collapse before the event: {error}") from None
             points = study.settings.operating_points
             if points is None or (
-                loading(pre, study.limits).max(initial=0) <= points.max_loading
+                loading(pre, study.limits_before).max(initial=0) <= points.max_loading
                 and not out_of_band(pre, study.limits).any()
             ):
                 return factors, pre

@@ -89,6 +89,11 @@ class Study:
         limits = self.settings.limits
         return Limits(ratings_after(self.case, limits.rating) * limits.line, *limits.voltage_pu)
 
+    @cached_property
+    def limits_before(self) -> Limits:
+        """Before an outage, rating A holds."""
+        return replace(self.limits, rate_mva=ratings_after(self.case, "A") * self.settings.limits.line)
+
     @property
     def range_in_words(self) -> str:
         """The operating points that the study covers."""
