@@ -114,6 +114,10 @@ class TestVersions:
         with pytest.raises(InputError, match="a.rawx" + message):
             loaded(tmp_path, text.replace(old, new), "a.rawx")
 
+    def test_a_rawx_converter_of_no_line_is_not_dropped(self, tmp_path):
+        with pytest.raises(InputError, match="ntermdc has no line named 'Star'"):
+            loaded(tmp_path, rawx(True, None).replace('["STAR", 3', '["Star", 3'), "a.rawx")
+
     def test_a_misspelt_rawx_table_is_named(self, tmp_path):
         assert said(loaded(tmp_path, rawx().replace("fixshunt", "fixshunts"), "a.rawx"), "mean 'fixshunt'")
 

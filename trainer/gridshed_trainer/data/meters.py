@@ -67,4 +67,4 @@ class Meters:
         if not self._reads_fixed:
             return np.concatenate(at_buses + at_ends)[self._sources]
         fixed = (state.fixed_mva if len(state.fixed_mva) else 0j) * state.energised
-        return np.concatenate((*at_buses, *at_ends, fixed.real, fixed.imag))[self._sources]
+        return np.concatenate((*at_buses, *at_ends, fixed.real, fixed.imag), dtype=np.float64)[self._sources]

@@ -45,7 +45,7 @@ def stored_balance(case: Case) -> StoredBalance | None:
     if len(np.unique(buses.va_deg[live & stored])) < 2:
         return None
     has_units = np.bincount(units.bus, units.in_service, len(buses)) > 0
-    voltage = buses.vm_pu * np.exp(1j * np.radians(buses.va_deg))
+    voltage = np.asarray(buses.vm_pu * np.exp(1j * np.radians(buses.va_deg)), np.complex128)
     tied = _tied(case, voltage)
     node = _nodes(case, tied, has_units)
     with np.errstate(all="ignore"):  # senseless values give a mismatch that is not finite
@@ -57,7 +57,7 @@ def stored_balance(case: Case) -> StoredBalance | None:
         np.add.at(mismatch, node, (voltage * current.conj() * case.base_mva + drawn) * live)
         np.subtract.at(mismatch, node[units.bus], (units.pg_mw + 1j * units.qg_mvar) * units.in_service)
         stiffness = np.bincount(node[y.near], np.abs(y.mutual) * ~np.tile(tied, 2), len(buses))
-        rounding = stiffness * (_LAST_DIGIT_PU * case.base_mva)
+        rounding = np.asarray(stiffness * (_LAST_DIGIT_PU * case.base_mva), np.float64)
     return StoredBalance(mismatch, rounding, has_units, live, stored, node)
 
 

@@ -80,6 +80,8 @@ def read_records(path: Path) -> RawFile:
     text = read_text(path)
     lines = _lines(text, path)
     line, fields = next(lines, (1, []))
+    if not fields:
+        raise InputError("the file is empty, or holds only comments", path)
     # A remark may follow the version without the slash that should start it.
     fields[3:] = itertools.takewhile(lambda field: not field.lstrip("'")[:1].isalpha(), fields[3:])
     header = _record("header", line, fields, 33, path)

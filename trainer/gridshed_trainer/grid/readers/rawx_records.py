@@ -103,8 +103,11 @@ class _Tables:
             raise InputError('not a RAWX file: it has no object "network"', path)
         self._network = _lowered(network)
         self._converters: dict[str, list[_Row]] = defaultdict(list)
+        lines = {str(row.cells.get("name", "")).strip() for row in self.rows("ntermdc")}
         for row in self.rows("ntermdcconv"):
-            self._converters[str(row.cells.get("name", "")).strip()].append(row)
+            if (name := str(row.cells.get("name", "")).strip()) not in lines:
+                raise InputError(f"ntermdcconv: ntermdc has no line named {quoted(name)}", path, row.line)
+            self._converters[name].append(row)
 
     def unknown(self) -> Iterator[str]:
         for name, table in self._network.items():
