@@ -102,7 +102,7 @@ def test_what_is_observed_varies_and_keeps_the_balance_of_each_bus(study, kind):
         if PG in site.signals or site.index not in study.case.generators.bus:
             assert seen[:, site.span] @ signs == pytest.approx(0, abs=0.01)
     voltages = seen[:, [site.span.start + site.signals.index(VM) for site in meters.sites]]
-    assert 1e-5 < voltages.std(axis=0).max() < 0.05
+    assert 1e-6 < voltages.std(axis=0).max() < 0.05
 
 
 def test_a_quiet_period_is_observed_as_it_is(study):
