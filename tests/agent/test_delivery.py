@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+from contextlib import ExitStack
 
 import pytest
 
@@ -84,13 +85,22 @@ class Sender:
         self._link.stop()
 
 
-def test_each_kind_of_broker_and_rule(tmp_path, running, request):
+@pytest.fixture(scope="module")
+def stack():
+    with ExitStack() as opened:
+        yield opened
+
+
+@pytest.fixture(scope="module")
+def trials(tmp_path_factory, stack):
+    """They gather their verdicts while the test of the whole agent waits for its own."""
+    tmp_path, running = tmp_path_factory.mktemp("trials"), stack.enter_context
     users = {"denied": [f"readwrite {STATUS}", f"read {SETPOINT}"], "mute": ["read other"]}
     users |= {"writer": ["write #"], "half": [f"write {SETPOINT}", f"readwrite {STATUS}"]}
     broker = running(with_rules(tmp_path, **users))
     port, amqtt_port = broker.port, free_port()
     amqtt = subprocess.Popen([sys.executable, "-W", "ignore", "-c", AMQTT, str(amqtt_port)])
-    request.addfinalizer(lambda: (amqtt.kill(), amqtt.wait()))
+    stack.callback(lambda: (amqtt.kill(), amqtt.wait()))
     wait_for(lambda: is_listening(amqtt_port), "amqtt")
     old = running(Relay(port, is_mqtt_5)).port
     no_write = running(Relay(port, lambda kind, body: kind == PUBLISH and SETPOINT.encode() in body)).port
@@ -110,21 +120,10 @@ def test_each_kind_of_broker_and_rule(tmp_path, running, request):
         (no_read, None): "acknowledged",
     }
     senders = {case: running(Sender(f"agent{n}", *case)) for n, case in enumerate(cases)}
-
-    def found():
-        return {case: sender.verdicts[-1:] for case, sender in senders.items()}
-
-    request.addfinalizer(lambda: print(found()))
-    wait_for(lambda: found() == {case: [verdict] for case, verdict in cases.items()}, "the verdicts", 60)
-    assert all("denied" not in senders[case].verdicts for case in cases if cases[case] != "denied")
-
-    # A connection that had changed to MQTT 5 begins again as 3.1.1.
-    with_rules(tmp_path, denied=["readwrite #"])
-    broker.stop()
-    broker.start()
-    wait_for(lambda: found()[port, "denied"] == ["echoed"], "the new connection")
+    return tmp_path, broker, cases, senders
 
 
+@pytest.mark.usefixtures("trials")
 def test_the_alarm_comes_before_any_event_and_follows_the_rules(tmp_path, running, start):
     broker = running(with_rules(tmp_path, bus7=[f"write {STATUS}", f"write {SETPOINT}", "read #"]))
     subscriber = running(Subscriber(broker.port))
@@ -144,6 +143,23 @@ def test_the_alarm_comes_before_any_event_and_follows_the_rules(tmp_path, runnin
 
     agent.kill()
     subscriber.wait(STATUS, since=mark, online=False)
+
+
+def test_each_kind_of_broker_and_rule(trials, request):
+    tmp_path, broker, cases, senders = trials
+
+    def found():
+        return {case: sender.verdicts[-1:] for case, sender in senders.items()}
+
+    request.addfinalizer(lambda: print(found()))
+    wait_for(lambda: found() == {case: [verdict] for case, verdict in cases.items()}, "the verdicts", 60)
+    assert all("denied" not in senders[case].verdicts for case in cases if cases[case] != "denied")
+
+    # A connection that had changed to MQTT 5 begins again as 3.1.1.
+    with_rules(tmp_path, denied=["readwrite #"])
+    broker.stop()
+    broker.start()
+    wait_for(lambda: found()[broker.port, "denied"] == ["echoed"], "the new connection")
 
 
 @pytest.mark.parametrize("broker_kind", ["refuses", "never answers", "3.1.1"])

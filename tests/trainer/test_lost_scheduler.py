@@ -8,6 +8,7 @@ import time
 from types import SimpleNamespace
 
 import pytest
+from distributed import secede
 
 from gridshed_agent.errors import JobError
 from gridshed_trainer import parallel
@@ -92,15 +93,23 @@ def test_a_failed_task_the_last_worker_leaving_and_a_hang_are_told_apart(cluster
 
 def test_a_rerun_keeps_the_chunks_that_came_before_it_closed(cluster, tmp_path):
     class Doomed(Workers):
-        def run(self, *job):
-            for result in super().run(*job):
-                yield result
+        """The chunks are solved here and only travel through the cluster, which so imports no solver."""
+
+        def run(self, work, context, tasks):
+            def fetch(chunk, place):
+                if place:  # never done, and so in flight when the scheduler closes
+                    secede()
+                    time.sleep(600)
+                return chunk
+
+            for place, chunk in super().run(fetch, work(context, tasks[0]), range(len(tasks))):
+                yield tasks[place], chunk
                 cluster.terminate()
 
     def chunks():
         return {path.name: path.stat().st_mtime_ns for path in tmp_path.glob("dataset/*/chunk_*.npy")}
 
-    study = small_study(tmp_path, samples=300)
+    study = small_study(tmp_path, samples=100)
     with pytest.raises(JobError, match="lost the Dask scheduler"):
         generate(study, tmp_path, Doomed(1, cluster.address))
     kept = chunks()

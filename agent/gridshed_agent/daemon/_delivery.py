@@ -50,8 +50,11 @@ class DeliveryWatch:
         self._now: _Connection | None = None
         self._hang_ups, self._hung_up_s = 0, -math.inf
 
-    def connected(self, now_s: float) -> None:
+    def connected(self, now_s: float, in_doubt: bool = False) -> None:
+        """A connection that was opened in order to ask does so at once."""
         self._now = _Connection(now_s)
+        if in_doubt:
+            self._now.unheard, self._now.unheard_since_s = _DOUBT_COUNT, now_s - _DOUBT_S
 
     def lost(self, now_s: float) -> None:
         if (ended := self._now) and ended.sent:

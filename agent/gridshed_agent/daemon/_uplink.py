@@ -90,7 +90,10 @@ class Uplink:
     def _changed(self, fault: str | None) -> None:
         link = self._link
         with self._watching:
-            (self._watch.lost if fault else self._watch.connected)(time.monotonic())
+            if fault:
+                self._watch.lost(time.monotonic())
+            else:
+                self._watch.connected(time.monotonic(), in_doubt=link.mqtt_5)
         if fault is None:
             self._listen(link)
         else:
