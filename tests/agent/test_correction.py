@@ -11,6 +11,7 @@ from gridshed_agent.core.card import ModelCard, SelfTest, Signal
 from gridshed_agent.core.decision import Decider
 from gridshed_agent.core.factors import Factors
 from gridshed_agent.core.feeders import Feeder, SiteLimits, total_mw
+from gridshed_agent.core.limits import Limit
 from gridshed_agent.core.reports import OpenLine, Report
 from gridshed_agent.core.restoration import Progress, RestorePlan
 from gridshed_agent.core.rounds import CorrectionPlan
@@ -246,3 +247,12 @@ def test_a_voltage_that_moves_alone_is_believed_only_where_the_loads_fix_the_flo
     card = ModelCard("spur", 1, signals, None, None, 0.5, 3.0, (SelfTest(before, before, (0, 0, 0, 0)),))
     after = [0.0, 0.0, 1 - sag_pu, *before[3:]]
     assert Witness(Decider(card, None)).stands_alone((2,), before, after) == doubted
+
+
+@pytest.mark.parametrize("at", [4, 15, 26])
+def test_a_failed_reclosure_does_not_bend_the_trend_of_a_falling_line(at):
+    limit = Limit("branch_1", 1, (0, 1), 100.0, 0.01)
+    levels = 0.97 + 0.2 * np.exp(-np.arange(30) / 50)
+    levels[at : at + 2] = 0.7
+    limit._sound.extend(zip(np.arange(30) / 10, levels, strict=True))
+    assert limit.final_level(3.0, 5.0) == pytest.approx(0.97, abs=0.01)

@@ -98,8 +98,11 @@ class Limit:
         """Where the level ends if its fall is that of units with this lag. A rise is not extrapolated."""
         if math.isnan(level := self.sound_level(now_s, TREND_S)) or not lag_s:
             return level
-        times_s, levels = np.array(self._sound).T
-        to_go = np.exp((times_s[0] - times_s) / lag_s)
+        times_s, seen = zip(*self._sound, strict=True)
+        # A failed reclosure relieves the line for a moment, which is no part of the trend.
+        middles = [median(seen[max(at - 2, 0) : at + 3]) for at in range(len(seen))]
+        levels = np.where(np.abs(np.subtract(seen, middles)) > 2 * _JUMP, middles, seen)
+        to_go = np.exp((times_s[0] - np.array(times_s)) / lag_s)
         spread = to_go - to_go.mean()
         return min(level, float(levels.mean() - to_go.mean() * (spread @ levels) / (spread @ spread)))
 
