@@ -41,6 +41,9 @@ def _fingerprint(study: Study, samples: int | None, version: int) -> str:
     )
     if settings.limits.rating != "A":
         _feed(digest, study.limits.rate_mva)
+    # Earlier releases read such cases without these two, and their datasets must still be found.
+    if version >= 3 and (study.case.current_rated.any() or study.case.buses.q_unlimited.any()):
+        _feed(digest, (study.case.current_rated, study.case.buses.q_unlimited))
     if study.points:
         _feed(digest, (settings.operating_points, study.points.content))
     if settings.operating_points and version >= 3:

@@ -85,6 +85,7 @@ NO_ACTION_KINDS = {
     "ramp": "on a ramp",
     "frequency_step": "after a frequency step from outside",
     "switching": "after a shunt or a tap is switched",
+    "passing_fault": "after a fault that leaves no line open",
 }
 
 
