@@ -21,6 +21,7 @@ from gridshed_agent.daemon.wording import describe_correction
 from gridshed_agent.errors import JobError
 from gridshed_agent.peers.link import topics_heard
 from gridshed_agent.sources.factory import make_sources
+from gridshed_agent.sources.screening import is_live
 from gridshed_agent.sources.source import Frame, Source
 
 _LARGEST = 1e30  # beyond any reading in the wrong unit, and far from an overflow
@@ -59,7 +60,7 @@ def check(config: Path, wait_s: float, watch_s: float = 10.0) -> int:
 def _show_unproven(site: Site, wait_s: float) -> None:
     config, bus = site.config, site.model.card.bus
     topic, status = config.setpoint_topic(bus), f"gridshed/{bus}/status"
-    print(f"        not proven: that this login may write {topic}, because check publishes nothing")
+    print(f"        not proven: that this login may write {topic}, because check publishes nothing there")
     if BrokerLink(config.mqtt, lambda _: None).broker_speaks_mqtt_5(wait_s):
         print("        a running agent raises setpoint_denied within 15 s if it may not")
     else:
@@ -89,16 +90,19 @@ def _show_peers(site: Site, wait_s: float) -> str | None:
 
 
 def _show_limits(site: Site, values: dict[str, float]) -> None:
-    card = site.model.card
+    card, vm_pu = site.model.card, values.get(VM, math.nan)
     if card.lines or card.voltage_band_pu:
         print()
     for line in card.lines:
         mva = math.hypot(*(values.get(name(line.row), math.nan) for name in (branch_p, branch_q)))
+        if line.current:
+            mva /= vm_pu if is_live(vm_pu) else math.nan
         now = "" if math.isnan(mva) else f", now at {mva / line.rating_mva:.1%}"
         verdict = ": overloaded" * (mva > line.rating_mva)
-        print(f"limit   branch {line.row}: {line.rating_mva:g} MVA{now}{verdict}")
+        unit = "MVA at 1 pu (a current)" if line.current else "MVA"
+        print(f"limit   branch {line.row}: {line.rating_mva:g} {unit}{now}{verdict}")
     if card.voltage_band_pu:
-        (low, high), vm_pu = card.voltage_band_pu, values.get(VM, math.nan)
+        low, high = card.voltage_band_pu
         print(f"limit   voltage: {low:g} to {high:g} pu{': violated' * (vm_pu < low or vm_pu > high)}")
 
 

@@ -48,6 +48,8 @@ class Line:
 
     row: int  # in the case, from 1
     rating_mva: float  # the limit after an outage
+    current: bool = False  # the rating is a current, given as the MVA that it carries at 1 pu
+    far_ratio: float = 1.0  # with `current`, of a transformer at the far end, which changes the current there
 
 
 # The fields that format 2 adds, and how each is read from JSON. All are optional, so a further one needs
@@ -125,6 +127,10 @@ class ModelCard:
                 raise ValueError(f"its line {line.row!r} is listed twice, or is not among its signals")
             if line.rating_mva <= 0:
                 raise ValueError(f"the rating of its line {line.row} is not positive")
+            if type(line.current) is not bool or (line.current and VM not in self.signal_names):
+                raise ValueError(f"`current` of its line {line.row} is not true or false, or lacks {VM}")
+            if line.far_ratio <= 0:
+                raise ValueError(f"the far ratio of its line {line.row} is not positive")
         if (band := self.voltage_band_pu) is not None and not (len(band) == 2 and 0 <= band[0] < band[1]):
             raise ValueError(f"its voltage band is not a lower and a higher voltage: {list(band)}")
         if not isinstance(self.trained_for, str):
@@ -149,7 +155,7 @@ class ModelCard:
             yield from asdict(offer).values() if offer else ()
         for test in self.self_tests:
             yield from (*test.pre, *test.post, *test.outputs)
-        yield from (line.rating_mva for line in self.lines)
+        yield from (figure for line in self.lines for figure in (line.rating_mva, line.far_ratio))
         yield from self.voltage_band_pu or ()
 
     @property
@@ -194,6 +200,8 @@ class ModelCard:
 
 def _fields_of(part: Any) -> dict[str, Any]:
     """Unlike `asdict`, it does not copy each of the thousands of numbers in a table."""
+    if isinstance(part, Line) and not part.current:  # agents that know no currents can then read it
+        return {"row": part.row, "rating_mva": part.rating_mva}
     return {one.name: getattr(part, one.name) for one in fields(part)}
 
 

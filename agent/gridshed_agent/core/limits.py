@@ -45,6 +45,29 @@ class _FarEnd:
         return self.circuit.far_mva(p_mw, q_mvar, vm_pu)
 
 
+@dataclass(frozen=True)
+class _Current:
+    """For a rating that is a current. Currents are given as the MVA that they carry at 1 pu: |S| / V."""
+
+    place: int  # of this bus's voltage
+    circuit: Circuit | None
+    far_ratio: float
+
+    def near(self, p_mw: float, q_mvar: float, values: list[float]) -> float:
+        """NaN without a voltage."""
+        return math.hypot(p_mw, q_mvar) / (values[self.place] or math.nan)
+
+    def larger(self, p_mw: float, q_mvar: float, values: list[float]) -> float:
+        """Of the two ends."""
+        near, circuit = self.near(p_mw, q_mvar, values), self.circuit
+        if not circuit or math.isnan(near):
+            return near
+        voltage, charging = values[self.place] / circuit.ratio, 0.5j * circuit.b
+        series = complex(p_mw, -q_mvar) / voltage - charging * voltage
+        far = series - charging * (voltage - complex(circuit.r, circuit.x) * series)
+        return max(near, abs(far) / self.far_ratio)
+
+
 class Limit:
     """From the first look above the alarm's level until it has been clear for a while, it is `followed`."""
 
@@ -56,8 +79,9 @@ class Limit:
         bound: float,
         jump: float,
         far_end: _FarEnd | None = None,
+        current: _Current | None = None,
     ) -> None:
-        self._far_end = far_end
+        self._far_end, self.current = far_end, current
         self.name, self.branch, self.places = name, branch, places
         self.bound = bound  # a rating, the lowest voltage, or minus the highest
         self._jump = max(jump, _JUMP)
@@ -79,10 +103,18 @@ class Limit:
         if self.branch is None:
             return 1 + self.bound - math.copysign(values[self.places[0]], self.bound)
         p_mw, q_mvar = values[self.places[0]], values[self.places[1]]
+        if self.current:
+            return self.current.larger(p_mw, q_mvar, values) / self.bound
         level = math.hypot(p_mw, q_mvar) / self.bound
         if self._far_end and level > _FAR_END_FROM:
             return max(level, self._far_end.mva(p_mw, q_mvar, values) / self.bound)
         return level
+
+    def near_loading(self, values: list[float]) -> float:
+        """Of a line, at this end."""
+        p_mw, q_mvar = values[self.places[0]], values[self.places[1]]
+        flow = self.current.near(p_mw, q_mvar, values) if self.current else math.hypot(p_mw, q_mvar)
+        return flow / self.bound
 
     def reading(self, level: float) -> float:
         """The loading, or the voltage in pu."""
@@ -126,7 +158,7 @@ class Limit:
             return
         self._read_s = read_s
         doubted = self._jumped or self._alone_s < math.inf
-        if doubted and witness.stands_alone(self.places, self._before, values):
+        if doubted and self._stands_alone(values, witness):
             self._alone_s = min(self._alone_s, now_s)
             self._discredited = now_s - self._alone_s > _LONE_S
             return
@@ -140,6 +172,12 @@ class Limit:
             self._sound.popleft()
         if len(self._sound) >= _FEWEST_SAMPLES and now_s - self.since_s <= TREND_S:
             self.peak = max(self.peak, self.sound_level(now_s))
+
+    def _stands_alone(self, values: list[float], witness: Witness) -> bool:
+        """A current also jumps when the voltmeter alone reads low."""
+        if self.current and witness.stands_alone((self.current.place,), self._before, values):
+            return True
+        return witness.stands_alone(self.places, self._before, values)
 
     def _follow(self, now_s: float, level: float, earlier: list[float] | None) -> None:
         if level > ALARM_LEVEL and level - self._known > self._jump and not self._jumped:
@@ -187,22 +225,26 @@ class LimitWatch:
         for line in card.lines:
             p, q = place(branch_p(line.row)), place(branch_q(line.row))
             jump = float(decider.trigger[p]) / line.rating_mva
-            name = limit_name(card.bus, line.row)
-            limits.append(Limit(name, line.row, (p, q), line.rating_mva, jump, far_ends.get(line.row)))
+            name, far_end = limit_name(card.bus, line.row), far_ends.get(line.row)
+            current = (
+                _Current(place(VM), far_end.circuit if far_end else None, line.far_ratio)
+                if line.current
+                else None
+            )
+            limits.append(Limit(name, line.row, (p, q), line.rating_mva, jump, far_end, current))
         if card.voltage_band_pu and VM in decider.names:
             low, high = card.voltage_band_pu
             jump = float(decider.trigger[place(VM)])
             limits += (Limit(limit_name(card.bus, None), None, (place(VM),), b, jump) for b in (low, -high))
-        known = {(limit.name, limit.bound): limit for limit in self.limits}
-        self.limits = [known.get((limit.name, limit.bound), limit) for limit in limits]
+        known = {(limit.name, limit.bound, limit.current): limit for limit in self.limits}
+        self.limits = [known.get((limit.name, limit.bound, limit.current), limit) for limit in limits]
         self._witness = Witness(decider) if limits else None
         self._sum_up(-math.inf)
 
     @property
     def loadings(self) -> dict[int, float]:
         """By the line's row, as measured at this end, with 1 at the rating, and NaN while it is not read."""
-        values, lines = self._values, (limit for limit in self.limits if limit.branch)
-        return {x.branch or 0: math.hypot(*(values[at] for at in x.places)) / x.bound for x in lines}
+        return {limit.branch: limit.near_loading(self._values) for limit in self.limits if limit.branch}
 
     def cause(self, kind: str) -> str:
         """Of the alarm `overload` or `voltage`, in words."""

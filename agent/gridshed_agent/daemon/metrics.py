@@ -123,7 +123,7 @@ class Metrics(Collector):
         site = self._agent.site
         card = site.model.card
         loadings = {str(row): loading for row, loading in self._loadings.items() if math.isfinite(loading)}
-        yield _gauges("line_loading_ratio", "Apparent power over the rating.", "branch", loadings)
+        yield _gauges("line_loading_ratio", "Power or current over the rating.", "branch", loadings)
         values = dict(zip(card.signal_names, self._agent.readings.snapshot(now_s).tolist(), strict=True))
         if math.isfinite(vm_pu := values.get(VM, math.nan)):
             yield _gauge("voltage_ratio", "The bus's voltage in pu.", vm_pu)

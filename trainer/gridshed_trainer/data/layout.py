@@ -10,6 +10,7 @@ from gridshed_agent.core.signals import Floats
 from gridshed_trainer.data.events import Event
 from gridshed_trainer.data.meters import Meters, Site
 from gridshed_trainer.grid.case import Case
+from gridshed_trainer.ols.security import flow_mva
 
 LABELS = ("alpha", "alpha_shed", "reserve_mw", "shed_mw")
 
@@ -68,7 +69,7 @@ class Layout:
         else:
             head = (float(Outcome.NO_ACTION), 0.0, loading_before)
             labels = np.zeros(len(LABELS) * len(self.case.buses))
-            tail = (np.maximum(np.abs(post.from_mva), np.abs(post.to_mva)), post.vm_pu)
+            tail = (flow_mva(post), post.vm_pu)
         after = self.meters.read(post) if observed is None else observed
         values = np.concatenate((features(self.meters.read(event.pre), after), labels))
         return np.concatenate((head, values[self._order], *tail), dtype=np.float32)

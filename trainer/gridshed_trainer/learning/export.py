@@ -51,12 +51,17 @@ def site_offers(study: Study, site: Site) -> tuple[ReserveOffer[float] | None, S
 
 
 def site_lines(study: Study, site: Site) -> tuple[Line, ...]:
-    """An agent compares MVA, so a rating that is a current counts at the site's nominal voltage."""
     rate_mva = study.limits.rate_mva
-    if study.case.current_rated.any():
-        rate_mva = rate_mva * np.where(study.case.current_rated, study.nominal.vm_pu[site.index] or 1.0, 1.0)
     rows = (row for row in dict.fromkeys(map(branch_row, site.signals)) if row and row <= len(rate_mva))
-    return tuple(Line(row, rating) for row in rows if (rating := float(rate_mva[row - 1])) > 0)
+    return tuple(_line(study, site, row) for row in rows if rate_mva[row - 1] > 0)
+
+
+def _line(study: Study, site: Site, row: int) -> Line:
+    case, rating_mva = study.case, float(study.limits.rate_mva[row - 1])
+    if not (case.current_rated.any() and case.current_rated[row - 1]):
+        return Line(row, rating_mva)
+    far_ratio = 1.0 if case.branches.from_bus[row - 1] == site.index else float(case.branches.tap[row - 1])
+    return Line(row, rating_mva, current=True, far_ratio=far_ratio)
 
 
 def export(

@@ -108,7 +108,8 @@ def _range(study: Study, site: Site, largest: Floats) -> Floats:
         FREQ: (settings.frequency_hz - room_hz, settings.frequency_hz + room_hz),
     }
     unrated = _UNRATED_ROOM * largest[[name not in special for name in site.signals]].max(initial=1.0)
-    ratings = {line.row: line.rating_mva for line in site_lines(study, site)}
+    highest_pu = settings.limits.voltage_pu[1]
+    ratings = {x.row: x.rating_mva * (highest_pu if x.current else 1.0) for x in site_lines(study, site)}
     most = [ratings.get(branch_row(name) or 0, unrated) for name in site.signals]
     return np.array([special.get(name, (-m, m)) for name, m in zip(site.signals, most, strict=True)]).T
 

@@ -94,7 +94,9 @@ def fit_encoder(
     squares, outflow = np.zeros((2, width, max((width - 4) // 2, 1)))
     for k, line in enumerate(lines):
         p, q = names.index(branch_p(line.row)), names.index(branch_q(line.row))
-        squares[[p, q], k], outflow[p, k] = line.rating_mva**-2, 1 / line.rating_mva
+        # This input is of powers alone, so a current counts at the mean voltage.
+        rating_mva = line.rating_mva * (float(mean[names.index(VM)]) if line.current else 1.0)
+        squares[[p, q], k], outflow[p, k] = rating_mva**-2, 1 / rating_mva
     voltage, (inside, unit) = np.zeros((width, 2)), _VOLTAGE
     voltage[names.index(VM)] = -1 / unit, 1 / unit
     voltage_offset = np.array((band_pu[0] + inside, inside - band_pu[1])) / unit
