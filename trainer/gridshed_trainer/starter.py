@@ -17,7 +17,7 @@ from gridshed_trainer.grid.departure import departure
 from gridshed_trainer.grid.readers import case_path, load_case
 from gridshed_trainer.ols.dispatch import case_dispatch
 from gridshed_trainer.ols.security import is_secure, loading
-from gridshed_trainer.starter_points import fitting_range, recorded_text, survey
+from gridshed_trainer.starter_points import boundless_units, fitting_range, recorded_text, survey
 from gridshed_trainer.study.ratings import other_ratings
 from gridshed_trainer.study.study import Study, load_study
 
@@ -152,12 +152,14 @@ def first_study(
     study, dispatch = _dispatched(
         source if from_library else str(file.absolute()), list(dispatches), file, points, frequency_hz
     )
+    boundless = boundless_units(case) if dispatch == "case" and not one_point else None
     if one_point:
         parts, warnings = _one_point_parts(study), [_insecurity(study)]
     elif recorded:
-        parts, warnings = _range_parts(recorded_text(recorded, out), 0.2), [*survey(study).notes()]
+        points = recorded_text(recorded, out, offers=not boundless)
+        parts, warnings = _range_parts(points, 0.2), [*survey(study).notes()]
     else:
-        points, notes = fitting_range(study)
+        points, notes = fitting_range(study, offers=not boundless)
         parts, warnings = _range_parts(points, 0.1), [*notes, _insecurity(study)]
     note, branches, units = (
         dispatches[dispatch],
@@ -182,7 +184,7 @@ def first_study(
         warnings.append(f"with `dispatch: case`, {left}")
     return text, [
         *study.case.warnings,
-        *filter(None, (unrated, other_ratings(case), note, *warnings, dyr_note)),
+        *filter(None, (unrated, other_ratings(case), note, boundless, *warnings, dyr_note)),
     ]
 
 

@@ -8,10 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from gridshed_agent.files.starter import path_in
+from gridshed_trainer.grid.case import Case
+from gridshed_trainer.grid.readers.caveats import listed
 from gridshed_trainer.ols.security import is_secure, loading
 from gridshed_trainer.points.point import PointError
 from gridshed_trainer.points.sources import open_points
 from gridshed_trainer.points.split import visited_points
+from gridshed_trainer.points.units import dispatchable
 from gridshed_trainer.study.settings import PointSettings
 from gridshed_trainer.study.study import Study
 
@@ -26,6 +29,8 @@ _RANGES = (
 _USABLE_SHARE = 0.75
 _BUS_TRIALS = 30_000  # buses times points tried, so that a large grid does not take all day
 _FEWEST_TRIED, _MOST_DRAWN, _MOST_DISPATCHED, _MOST_RECORDED = 4, 20, 48, 400
+# A unit's range from Pmin to Pmax is no real one from this many MW, or this many times the whole load.
+_BOUNDLESS_MW, _BOUNDLESS_LOADS = 9999.0, 10.0
 
 _RANGE = """\
 operating_points:               # the models know only this range, and their agents warn outside it
@@ -38,7 +43,7 @@ operating_points:               # the models know only this range, and their age
 _RECORDED = """\
 operating_points:               # some of the {groups} are held out for the test
 {files}\
-  offers: 0.2                   # for training, each point is also varied, and the units' outputs with it
+  offers: {offers:<22g}# for training, each point is also varied, and the units' outputs with it
   prior_outage_share: 0         # of the varied points, with one branch already out
 """
 
@@ -95,18 +100,33 @@ def survey(study: Study) -> Survey:
     return found
 
 
-def fitting_range(study: Study) -> tuple[str, list[str]]:
+def boundless_units(case: Case) -> str | None:
+    """The warning, if `offers` would move the file's outputs by a share of limits that are placeholders."""
+    units, load_mw = case.generators, case.buses.pd_mw[case.buses.in_service].sum()
+    moving = units.in_service & dispatchable(case)
+    boundless = moving & (units.pmax_mw - units.pmin_mw >= min(_BOUNDLESS_MW, _BOUNDLESS_LOADS * load_mw))
+    if moving.sum() < 2 or not boundless.any():
+        return None
+    named = listed("generator", np.flatnonzero(boundless) + 1)
+    return (
+        "operating_points.offers is 0, because it moves each unit by a share of its range from Pmin to Pmax "
+        f"(PB to PT), and those of {named} look like placeholders. "
+        "Give the units their real limits, so that the models also learn other dispatches"
+    )
+
+
+def fitting_range(study: Study, offers: bool = True) -> tuple[str, list[str]]:
     """The text of the widest range in which most points can be used, or else of the best, and warnings."""
-    surveys = {}
-    for wanted in _RANGES:
+    surveys, ranges = {}, [wanted if offers else replace(wanted, offers=0.0) for wanted in _RANGES]
+    for wanted in ranges:
         settings = replace(study.settings, operating_points=wanted)
         points, _ = open_points(settings, wanted, study.case)
         surveys[wanted] = found = survey(replace(study, settings=settings, points=points))
         if found.mostly_usable:
             break
     wanted = max(surveys, key=lambda tried: surveys[tried].usable)
-    found, widest, warnings = surveys[wanted], surveys[_RANGES[0]], []
-    if wanted != _RANGES[0]:
+    found, widest, warnings = surveys[wanted], surveys[ranges[0]], []
+    if wanted != ranges[0]:
         warnings.append(
             f"operating_points is narrowed, as only {widest.usable} of {widest.tried} points of the usual "
             "range have a dispatch within the limits"
@@ -122,7 +142,7 @@ def fitting_range(study: Study) -> tuple[str, list[str]]:
     return text, warnings
 
 
-def recorded_text(files: dict[str, Path], out: Path | None) -> str:
+def recorded_text(files: dict[str, Path], out: Path | None, offers: bool = True) -> str:
     """`files` are by their keys under `operating_points`."""
     lines = "".join(f"  {key}: {path_in(out, path)}\n" for key, path in files.items())
-    return _RECORDED.format(groups="cases" if "cases" in files else "days", files=lines)
+    return _RECORDED.format(groups="cases" if "cases" in files else "days", files=lines, offers=0.2 * offers)

@@ -173,10 +173,12 @@ def _equipment(record: Record, found: _Findings) -> Case:
             continue
         at_hour = record.case_at(hour)
         load_mw, output_mw = at_hour.buses.pd_mw[case.buses.in_service].sum(), at_hour.generators.pg_mw.sum()
+        output_mw -= case.buses.fixed_mva.real[case.buses.in_service].sum()
         if load_mw <= 0:
             found.fault(hour, table.error("there is no load at this hour", hour), "there is no load")
         elif complete and abs(output_mw - load_mw) > _IMBALANCE * load_mw:
-            error = table.error(f"the units give {output_mw:.6g} MW, and the load is {load_mw:.6g} MW", hour)
+            givers = "the units and fixed injections" if case.buses.fixed_mva.real.any() else "the units"
+            error = table.error(f"{givers} give {output_mw:.6g} MW, and the load is {load_mw:.6g} MW", hour)
             found.fault(hour, error, "generation and load are far apart")
         else:
             if complete and abs(output_mw - load_mw) > _LOSSES * load_mw:

@@ -70,11 +70,13 @@ def committed(
     """Stop and start units by a priority list, in each island, as far as that can be done.
 
     The aim is a Pmin of at most `least_share` of the load, and a Pmax of at least `most_share` of it.
+    Fixed injections count towards the load.
     """
     units, island = case.generators, islands(case)
     running, order = units.in_service.copy(), _priority_list(case, offers)
+    drawn_mw = case.buses.pd_mw + case.buses.fixed_mva.real
     for part in range(island.max() + 1):
-        load_mw, here = case.buses.pd_mw[island == part].sum(), island[units.bus] == part
+        load_mw, here = drawn_mw[island == part].sum(), island[units.bus] == part
         listed = order[(here & dispatchable(case))[order]]
         waiting = [unit for unit in listed if startable[unit] and not running[unit]]
         while waiting and (short_mw := most_share * load_mw - units.pmax_mw[running & here].sum()) > 0:
