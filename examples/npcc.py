@@ -66,7 +66,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
     if not (andes := find_spec("andes")):
-        parser.error("the case comes with ANDES: pip install '.[dynamics,psse]'")
+        parser.error("the case comes with ANDES: pip install '.[dynamics]'")
     source = Path(andes.origin).parent / "cases" / "npcc"
     folder.mkdir(parents=True, exist_ok=True)
     shutil.copyfile(source / "npcc_full.dyr", folder / "npcc.dyr")

@@ -1,7 +1,5 @@
 """Operating points from a folder of solved cases."""
 
-from importlib.util import find_spec
-
 import numpy as np
 import pytest
 
@@ -77,7 +75,6 @@ def test_init_skips_a_damaged_case_with_a_warning(tmp_path, capsys):
     assert load_study(tmp_path / "new.yaml").points.count == 3
 
 
-@pytest.mark.skipif(not find_spec("pypowsybl"), reason="needs the psse extra")
 def test_raw_cases_of_two_versions_are_matched_with_their_star_buses(tmp_path):
     for name, version in (("a", 33), ("b", 35), ("c", 33)):
         (tmp_path / f"{name}.raw").write_text(raw_text(version))
@@ -89,7 +86,6 @@ def test_raw_cases_of_two_versions_are_matched_with_their_star_buses(tmp_path):
     assert all(study.case.bus_names[:8])
 
 
-@pytest.mark.skipif(not find_spec("pypowsybl"), reason="needs the psse extra")
 def test_a_table_can_run_a_unit_that_the_raw_file_has_out_of_service(tmp_path):
     (tmp_path / "grid.raw").write_text(raw_text())
     tables = {"loads": table("time,area 1", "190"), "generation": table("time,1_1,3_A,3_B,7_1", "70,0,60,60")}

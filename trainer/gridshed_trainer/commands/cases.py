@@ -22,7 +22,7 @@ def register(commands: "Commands") -> None:
     rows = commands.add_parser("rows", help=_ROWS, description=_ROWS)
     for parser, run in ((init, _init), (rows, _rows)):
         parser.add_argument(
-            "case", metavar="CASE", help="a .m, .mat or .raw file, pglib:NAME or matpower:NAME"
+            "case", metavar="CASE", help="a .m, .mat, .raw or .rawx file, pglib:NAME or matpower:NAME"
         )
         parser.set_defaults(run=run)
     init.add_argument("--out", type=Path, metavar="FILE", help="a new file (default: standard output)")
