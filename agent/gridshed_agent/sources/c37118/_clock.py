@@ -1,14 +1,13 @@
 """What a stream says of its own time: the bounds of its error, and leap seconds."""
 
 import math
-import time
+
+from gridshed_agent.sources._leaps import LATE_S, at_turn_of_month
 
 # FRACSEC's top byte: these flags, and in the low four bits the quality of the sender's clock.
 _LEAP_DELETES, _LEAP_OCCURRED, _LEAP_PENDING = 0x40, 0x20, 0x10
 _WORST_CLOCK_CODE, _UNKNOWN_PMU_CODE = 11, 7
 _UNLOCKED = 0x30  # in STAT: for 10 s or more
-# A device may repeat its second this long after the true leap, and with the flags late or absent.
-_LATE_S = 120
 _JITTER_S = 0.25
 
 
@@ -27,7 +26,7 @@ def pmu_error_s(status: int) -> float:
 
 def leap_slack_s(ts: float, quality: int) -> float:
     """Around a leap, the host's clock and the stream's need not take it at the same moment."""
-    return 1.0 if quality & (_LEAP_OCCURRED | _LEAP_PENDING) or _at_turn_of_month(ts) else 0.0
+    return 1.0 if quality & (_LEAP_OCCURRED | _LEAP_PENDING) or at_turn_of_month(ts) else 0.0
 
 
 class LeapWatch:
@@ -45,19 +44,14 @@ class LeapWatch:
         if (rose or quality & _LEAP_PENDING) and not quality & _LEAP_DELETES:
             self._announced_s = now_s
         self._quality = quality
-        if not ts <= self._newest_ts or now_s - self._leapt_s < 2 * _LATE_S:
+        if not ts <= self._newest_ts or now_s - self._leapt_s < 2 * LATE_S:
             return False
         # With the second put back, the frame follows the last by no more than the time that has passed.
         follows = 0 < ts + 1 - self._newest_ts <= now_s - self._arrived_s + _JITTER_S
-        if not (follows and (now_s - self._announced_s < _LATE_S or _at_turn_of_month(ts))):
+        if not (follows and (now_s - self._announced_s < LATE_S or at_turn_of_month(ts))):
             return False
         self._leapt_s = now_s
         return True
 
     def note_used(self, ts: float, now_s: float) -> None:
         self._newest_ts, self._arrived_s = ts, now_s
-
-
-def _at_turn_of_month(ts: float) -> bool:
-    """From two seconds before it, in UTC. No leap falls anywhere else."""
-    return (ts + 2) % 86400 < _LATE_S and time.gmtime(ts + 2).tm_mday == 1

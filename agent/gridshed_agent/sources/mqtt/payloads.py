@@ -15,6 +15,8 @@ Steps = tuple[str, ...]
 ABSENT = object()
 
 _NUMBER = re.compile(rb"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+# Unix time has no 61st second, and repeats the one before.
+_LEAP_SECOND = re.compile(r"([T ][0-9]{2}:[0-9]{2}):60")
 _NO_VALUE = (b"", b"null", b"nan", b"none", b"unavailable", b"unknown")
 
 
@@ -82,7 +84,7 @@ def json_seconds(value: Any, ts_format: TimeFormat) -> float:
             raise ValueError("ts must be a finite number")
         return ts / 1000 if ts_format == "unix_ms" else ts
     try:
-        moment = datetime.fromisoformat(value)
+        moment = datetime.fromisoformat(_LEAP_SECOND.sub(r"\1:59", value))
     except (TypeError, ValueError):
         raise ValueError("ts must be a time like 2030-01-31T12:00:00.250Z") from None
     if not moment.tzinfo:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterable
 
 from gridshed_agent.files.spelling import quoted, suggestion
+from gridshed_agent.sources._leaps import allowed_skew_s
 from gridshed_agent.sources.mqtt.sparkplug._catalogue import Catalogue
 from gridshed_agent.sources.mqtt.sparkplug._payload import MAX_BYTES, Metric, Payload, parse_payload
 from gridshed_agent.sources.screening import check_skew
@@ -164,7 +165,7 @@ class Session:
         wanted = [(name, metric) for name, metric in sent if name and name in self.values]
         try:
             if wanted and ts is not None:
-                check_skew(ts, wall_ts, self._max_skew_s)
+                check_skew(ts, wall_ts, allowed_skew_s(self._max_skew_s, wall_ts))
         except SourceError as error:
             self._fail(error.kind, error.cause)
             # What it did not mention held when it was sent, which is as long ago.
