@@ -140,7 +140,7 @@ class BrokerLink:
         closing.start()
         closing.join(_CONNECT_TIMEOUT_S if self._accepted else 0)
 
-    def publish(self, topic: str, payload: str, retain: bool = False) -> None:
+    def publish(self, topic: str, payload: str | bytes, retain: bool = False) -> None:
         """At QoS 0 and only while connected: paho would replay anything higher after a reconnect."""
         if self._accepted:
             self._client.publish(topic, payload, qos=0, retain=retain)

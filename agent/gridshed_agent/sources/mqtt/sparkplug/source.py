@@ -4,7 +4,6 @@ import math
 import threading
 import time
 from collections.abc import Iterator
-from typing import cast
 
 from gridshed_agent.broker import BrokerLink, WildcardSubscription
 from gridshed_agent.config.network import Broker
@@ -127,5 +126,4 @@ class SparkplugSource(Source):
         elif self._settings.rebirth and self._subscribed and now_s >= self._asked_s + self._ask_pause_s:
             self._asked_s = now_s
             self._ask_pause_s = min(max(2 * self._ask_pause_s, _PAUSE_S), _LONGEST_PAUSE_S)
-            # paho takes bytes as well as text.
-            self._link.publish(self._settings.topic("NCMD"), cast(str, rebirth_request(time.time())))
+            self._link.publish(self._settings.topic("NCMD"), rebirth_request(time.time()))
