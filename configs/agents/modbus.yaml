@@ -6,6 +6,7 @@ state_dir: state
 mqtt: {host: 127.0.0.1, port: 1883}
 metrics: {host: 127.0.0.1, port: 9108}
 commands: false                 # true obeys arm, block and reset on gridshed/59/command
+strict_commands: true           # with `commands: true`, a command must state its time and event
 max_shed_mw: 100                # a limit that no model can exceed
 
 sources:

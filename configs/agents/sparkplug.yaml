@@ -3,6 +3,7 @@
 model: ../../models/ieee118/bus_59.onnx
 mode: advisory
 state_dir: state
+strict_commands: true           # with `commands: true`, a command must state its time and event
 mqtt: {host: 127.0.0.1, port: 1883}
 
 sources:
