@@ -132,7 +132,8 @@ class Limit:
             return level
         times_s, seen = zip(*self._sound, strict=True)
         # A failed reclosure relieves the line for a moment, which is no part of the trend.
-        middles = [median(seen[max(at - 2, 0) : at + 3]) for at in range(len(seen))]
+        starts = (max(min(at - 2, len(seen) - 5), 0) for at in range(len(seen)))
+        middles = [median(seen[start : start + 5]) for start in starts]
         levels = np.where(np.abs(np.subtract(seen, middles)) > 2 * _JUMP, middles, seen)
         to_go = np.exp((times_s[0] - np.array(times_s)) / lag_s)
         spread = to_go - to_go.mean()
