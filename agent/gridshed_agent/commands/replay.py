@@ -31,7 +31,7 @@ from gridshed_agent.model import Model, load_model
 _USUAL = Freshness(1.0, follows_period=True)  # as for a source with default settings
 # An outage takes the state out of the trained range as a matter of course, and that needs no note.
 _AFTER_EVENT_S = 10.0
-_SAME_MW = 0.01
+_SAME_MW, _ROUNDING_S = 0.01, 1e-4
 _TIME_HEADINGS = dict.fromkeys(("time", "timestamp", "datetime", "date_time"), "ts")
 
 
@@ -46,7 +46,7 @@ def replay(model_path: Path, recording: Path, config_path: Path | None) -> int:
         # The agent's stages were shares of its own setpoint, and the config says when to restore.
         inputs = {row: [one for one in given if not isinstance(one, float)] for row, given in inputs.items()}
     for ts, event in _steps(controller, table, inputs):
-        was_armed = was_armed or controller.phase is Phase.ARMED
+        was_armed = was_armed or controller.phase is Phase.ARMED or controller.phase in IN_EVENT
         event_ts = ts if event else event_ts
         after_outage = held.latched or ts - event_ts <= _AFTER_EVENT_S
         if controller.trained_range.outside and not was_outside and not after_outage:
@@ -117,6 +117,7 @@ def _steps(
     def step(ts: float) -> tuple[float, Event | None]:
         return ts, controller.step(ts, readings.snapshot(ts), readings.taken_s(ts))
 
+    ts = -math.inf
     for row, (ts, by_time) in enumerate(_rows(table, names)):
         while controller.deadline_s < ts:
             yield step(controller.deadline_s)
@@ -125,7 +126,8 @@ def _steps(
         for given in inputs.get(row, ()):
             _give(controller, ts, given)
         yield step(ts)
-    if controller.phase is Phase.GUARDING:
+    # A record ends with the step that decided, whose time may have been rounded to just before the deadline.
+    while controller.phase is Phase.GUARDING or controller.deadline_s < ts + _ROUNDING_S:
         yield step(controller.deadline_s)
 
 

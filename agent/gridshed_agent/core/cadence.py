@@ -50,10 +50,11 @@ class Cadence:
         self._changed_s = np.full(signals, -np.inf)
         self._noted_s = -math.inf
         self._all_fast = False  # every signal changed at `_noted_s`, and `_changed_s` may be older
-        self._gaps_s: list[deque[float]] = [deque(maxlen=_KEPT_GAPS) for _ in range(signals)]
+        self._known_s = [period_s * (period_s > _FAST_S) for period_s in known_s] or [0.0] * signals
+        self._gaps_s = [deque([gap_s] * _KEPT_GAPS if gap_s else (), _KEPT_GAPS) for gap_s in self._known_s]
         # An instrument's value goes both ways. One that does not may be a simulator's ramp, in stages.
         self._directions: list[set[bool]] = [set() for _ in range(signals)]
-        self.periods_s: Floats = np.array(known_s, float) if len(known_s) else np.zeros(signals)
+        self.periods_s: Floats = np.array(self._known_s, float)
         self.slowest_s = float(self.periods_s.max())
         self._has_gaps = bool(self.slowest_s)
 
@@ -91,16 +92,17 @@ class Cadence:
             kept, gap_s = self._gaps_s[place], gaps_s[place]
             if len(kept) >= _FEWEST_GAPS and gap_s > _KEPT_GAPS * max(kept):
                 kept.clear()
-                self.periods_s[place] = 0.0
+                self.periods_s[place] = self._known_s[place]
             elif _FAST_S < gap_s < math.inf and abs(changes[place]) < _STEP:
                 kept.append(gap_s)
                 self._directions[place].add(changes[place] > 0)
                 if len(kept) >= _FEWEST_GAPS and len(self._directions[place]) > 1:
-                    self.periods_s[place] = period_of(kept)
-            elif kept and gap_s <= _FAST_S:
+                    self.periods_s[place] = period_of(kept) or self._known_s[place]
+            elif gap_s <= _FAST_S:
                 # Polls that come in a burst give one short gap. A continuous signal gives many.
-                kept.popleft()
+                if kept:
+                    kept.popleft()
                 if len(kept) < _FEWEST_GAPS:
-                    self.periods_s[place] = 0.0
+                    self.periods_s[place] = self._known_s[place] = 0.0
         self.slowest_s = max(self.periods_s.tolist())
         self._has_gaps = bool(self.slowest_s) or any(self._gaps_s)

@@ -11,11 +11,12 @@ Each part owns its state and its timers, and `Controller.step` calls them in ord
 
 import math
 from collections import deque
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from gridshed_agent.core.correction import AFTER_EVENT_S, Corrector
 from gridshed_agent.core.decision import Decider, Reason
-from gridshed_agent.core.detection import Detector, SiteSignals
+from gridshed_agent.core.detection import Beginning, Detector, SiteSignals
 from gridshed_agent.core.feeders import SiteLimits
 from gridshed_agent.core.holding import Holding
 from gridshed_agent.core.latch import Setpoint
@@ -60,8 +61,12 @@ class Controller:
         plan: RestorePlan | None = None,
         correction: CorrectionPlan | None = None,
         known: SiteSignals | None = None,
+        periods_s: Mapping[str, float] | None = None,
     ) -> None:
-        """`known` is for the replay of a record, which is too short to learn the site from."""
+        """`known` is for the replay of a record, which is too short to learn the site from.
+
+        `periods_s` are those that the config states. They hold until the signals show others.
+        """
         memory = memory or Memory()
         self.decider, self.timing, self.limits = decider, timing or Timing(), limits or SiteLimits()
         self.restoration = Restoration(
@@ -74,7 +79,8 @@ class Controller:
         )
         self.quiet = False  # the last snapshot found the agent armed, and showed no step
         self.rounds: deque[Round] = deque(maxlen=_KEPT_ROUNDS)  # until they are taken
-        self._detector = Detector(decider, self.timing, memory.blocked, known)
+        stated_s = [(periods_s or {}).get(name, 0.0) for name in decider.names]
+        self._detector = Detector(decider, self.timing, memory.blocked, known, stated_s)
         self._predictor = Predictor(memory.events)
         self._holding = Holding(memory.setpoint, memory.outage, self.restoration)
 
@@ -121,6 +127,11 @@ class Controller:
         return self._detector.first_onset_s, self._detector.known
 
     @property
+    def beginnings(self) -> tuple[Beginning, ...]:
+        """Of the latest events, oldest first."""
+        return tuple(self._detector.beginnings)
+
+    @property
     def learnt(self) -> SiteSignals:
         return self._detector.learnt
 
@@ -160,6 +171,10 @@ class Controller:
     def hear(self, now_s: float, report: Report) -> None:
         """A peer's report, known to be genuine and recent. It takes effect at the next `step`."""
         self.correction.hear(now_s, report)
+
+    def repeat(self, beginnings: Iterable[Beginning]) -> None:
+        """For the replay of a record: its events begin when and from where they did."""
+        self._detector.repeat(beginnings)
 
     def take_report(self) -> Report | None:
         """What to tell the peers after this `step`, if anything."""

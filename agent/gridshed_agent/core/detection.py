@@ -5,6 +5,8 @@ While they move, it is a jump in the `Trail`.
 """
 
 import math
+from collections import deque
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +29,8 @@ _FIRST_TRAIL_S = 2.5
 _STEADY_PERIODS = 1.5
 _HARMLESS_SHARE = 0.5
 _UNFELT, _FAR_BEYOND = 0.5, 20.0  # a step of the frequency alone leaves less than the first
+_KEPT_BEGINNINGS = 16
+_ROUNDING_S = 1e-5  # of the times in a record
 
 
 @dataclass(frozen=True)
@@ -37,18 +41,33 @@ class SiteSignals:
     triggers: Triggers
 
 
+@dataclass(frozen=True)
+class Beginning:
+    """How an event began. It rests on more of the past than a record holds."""
+
+    at_s: float  # the step that confirmed it
+    onset_s: float
+    pre: Floats
+    known: SiteSignals
+
+
 class Detector:
     """Deadlines count from the onset, not from when they are noticed, so that agents stay in step."""
 
     def __init__(
-        self, decider: Decider, timing: Timing, blocked: bool, known: SiteSignals | None = None
+        self,
+        decider: Decider,
+        timing: Timing,
+        blocked: bool,
+        known: SiteSignals | None = None,
+        stated_s: Sequence[float] = (),
     ) -> None:
         self._decider, self._timing = decider, timing
         self.phase = Phase.BLOCKED if blocked else Phase.WAITING
         self.armed = False  # whether the phase is ARMED and the signals rest, for the quiet path
         self.deadline_s = math.inf
         self.baseline = Baseline(decider, timing)
-        self.cadence = Cadence(decider.trigger, known.periods_s.tolist() if known else ())
+        self.cadence = Cadence(decider.trigger, known.periods_s.tolist() if known else stated_s)
         self._movement = Movement(decider, known.triggers if known else None)
         self.baseline.set_triggers(self._movement.triggers)
         self._trail = Trail(decider)
@@ -63,6 +82,10 @@ class Detector:
         self._may_rest_s = -math.inf  # by then, signals that rest have given a state before
         self._steady_for_s = 0.0
         self._by_agents = 0.0  # until `_arm_from_s`, a jump of up to this size is put down to them
+        self._released_s = -math.inf  # the last reset or stage of restoration
+        self._last_sound = self.baseline.pre  # the last such snapshot, while the signals do not rest
+        self.beginnings: deque[Beginning] = deque(maxlen=_KEPT_BEGINNINGS)
+        self._to_repeat: deque[Beginning] = deque()
 
     @property
     def learnt(self) -> SiteSignals:
@@ -74,10 +97,19 @@ class Detector:
         self.baseline.use(decider)
         self.baseline.set_triggers(self._movement.triggers)
 
+    def repeat(self, beginnings: Iterable[Beginning]) -> None:
+        """For a replay: these events begin as they did, and no other begins before the last of them."""
+        self._to_repeat = deque(beginnings)
+
     def absorb(self, now_s: float, snapshot: Floats, taken_s: Floats | None = None) -> bool:
         """Whether the agent is armed and the snapshot shows no step. If not, call `inspect` next."""
         recent = now_s - self._sound_s <= self._timing.dropout_s
-        if self.armed and recent and self.baseline.absorb(now_s, snapshot):
+        if (
+            self.armed
+            and recent
+            and not (self._to_repeat and self._repeats(now_s))
+            and self.baseline.absorb(now_s, snapshot)
+        ):
             self._learn(now_s, snapshot, taken_s)
             return True
         return False
@@ -85,13 +117,15 @@ class Detector:
     def inspect(self, now_s: float, snapshot: Floats, taken_s: Floats | None) -> bool:
         """Learns the state before, or confirms a step from it. Returns whether the snapshot is sound."""
         if now_s - self._sound_s > self._timing.dropout_s:
-            if self.armed:
-                self.missed.lose_sight(self._sound_s, self.baseline.pre)
+            self._lose_sight()
             self.move(Cause.DROPOUT)
         if self._decider.plausible(snapshot).all():
             self._learn(now_s, snapshot, taken_s)
             looked = self._trail.add(now_s, snapshot)
-            if self.phase not in IN_EVENT and not (looked and self._jumped(now_s)):
+            self._last_sound = snapshot.copy()
+            if self._to_repeat and self._repeats(now_s):
+                self._begin_as(self._to_repeat.popleft())
+            elif self.phase not in IN_EVENT and not (looked and self._jumped(now_s)):
                 self._watch(now_s, snapshot, self.cadence.renewed_s(now_s, taken_s), looked)
             return True
         if taken_s is not None:
@@ -145,6 +179,7 @@ class Detector:
         """The setpoint has changed by no decision, and what follows is no outage unless a line switches."""
         self.move(cause)
         self._by_agents, self._decided_s = math.inf, now_s
+        self._released_s = now_s if cause is Cause.RELEASE else self._released_s
         self._relearn(now_s, self._timing.own_action_s)
 
     def move(self, cause: Cause, deadline_s: float = math.inf) -> None:
@@ -154,6 +189,13 @@ class Detector:
                 self._measurement = None
             if phase in (Phase.WAITING, Phase.BLOCKED):
                 self._trail.end()
+
+    def _lose_sight(self) -> None:
+        if self.armed:
+            self.missed.lose_sight(self._sound_s, self.baseline.pre)
+        elif self.phase in (Phase.ARMED, Phase.RECOVERING):
+            by_agents = self._by_agents if self.phase is Phase.RECOVERING else 0.0
+            self.missed.lose_sight(self._sound_s, self._last_sound, by_agents=by_agents)
 
     def _learn(self, now_s: float, snapshot: Floats, taken_s: Floats | None) -> None:
         self._sound_s, baseline = now_s, self.baseline
@@ -186,7 +228,9 @@ class Detector:
             self.move(Cause.DATA)
         elif baseline.absorb(now_s, snapshot):
             steady_s = max(self._steady_for_s, _STEADY_PERIODS * self.cadence.slowest_s)
-            due = baseline.ready and now_s >= max(self._arm_from_s, self._rest_since_s + steady_s)
+            # A slow meter shows the load that comes back up to a period late.
+            shown_s = self._released_s + self._timing.own_action_s + self.cadence.slowest_s
+            due = baseline.ready and now_s >= max(self._arm_from_s, shown_s, self._rest_since_s + steady_s)
             if due and self.phase is not Phase.BLOCKED:
                 self.missed.regain_sight(now_s, baseline.pre, baseline.triggers)
                 self.move(Cause.STEADY)
@@ -199,7 +243,7 @@ class Detector:
                 self._rest_since_s = now_s
             elif not baseline.follow_ramp(now_s, snapshot):
                 self.first_onset_s, self.known = onset_s, self.learnt
-                self._begin(onset_s, baseline.pre)
+                self._begin(now_s, onset_s, baseline.pre)
         if looked and not self.armed and now_s >= max(self._arm_from_s, self._may_rest_s):
             self._arm_in_motion(now_s, snapshot)
 
@@ -220,7 +264,7 @@ class Detector:
         for jump in trail.jumps(self._decided_s):
             expected = jump.at_s < self._arm_from_s + self.cadence.slowest_s + 0.1
             if not expected or self._is_outage(now_s, jump):
-                self._begin(max(jump.at_s, now_s - self._timing.settle_s), trail.level_before(jump))
+                self._begin(now_s, max(jump.at_s, now_s - self._timing.settle_s), trail.level_before(jump))
                 return True
             self._arm_from_s = max(self._arm_from_s, jump.at_s + self._timing.action_s)
         self._decided_s = max(self._decided_s, now_s - trail.jump_s)
@@ -237,10 +281,21 @@ class Detector:
             self.missed.found_s = now_s
         return False
 
-    def _begin(self, onset_s: float, pre: Floats) -> None:
-        timing, triggers = self._timing, self._movement.triggers
+    def _repeats(self, now_s: float) -> bool:
+        return now_s >= self._to_repeat[0].at_s - _ROUNDING_S and self.phase is not Phase.BLOCKED
+
+    def _begin(self, now_s: float, onset_s: float, pre: Floats) -> None:
+        if not self._to_repeat:
+            self._begin_as(Beginning(now_s, onset_s, pre, self.learnt))
+
+    def _begin_as(self, beginning: Beginning) -> None:
+        timing, onset_s, known = self._timing, beginning.onset_s, beginning.known
+        self.beginnings.append(beginning)
         self.onset_s = onset_s
         self._movement.drop_latest()
+        self.phase = Phase.ARMED  # a replay may have had too few rows to arm
         self.move(Cause.STEP, onset_s + timing.settle_s)
-        self._measurement = Measurement(self._decider, timing, onset_s, pre, triggers, self.cadence.periods_s)
-        self._begin_trail(onset_s + max(timing.settle_s, 2 * self._measurement.period_s))
+        event = Measurement(self._decider, timing, onset_s, beginning.pre, known.triggers, known.periods_s)
+        self._measurement = event
+        from_s = onset_s + max(timing.settle_s, 2 * event.period_s)
+        self._trail.begin(from_s, known.triggers, float(known.periods_s.max()))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridshed_agent.core.cadence import LONGEST_PERIOD_S
-from gridshed_agent.core.decision import Decider
+from gridshed_agent.core.decision import Decider, Reason
 from gridshed_agent.core.movement import Triggers
 from gridshed_agent.core.signals import Floats
 from gridshed_agent.core.timing import Timing
@@ -106,6 +106,10 @@ class Measurement:
         size = trail.size(post - self.pre)
         is_back = bool(self._restarts) and size < _BACK_SHARE * self.size
         self.size = max(self.size, size)
+        # An outage is small too beside a fault that was cleared late, and has not gone for that.
+        is_back = is_back and not trail.switches_a_line(Jump(self.onset_s, size, self.pre, post))
+        if is_back and self._decider.decide(self.pre, post).reason is Reason.ACT:
+            return Step(self.onset_s, self.pre, post, swinging, unsettled=True)
         ambient = is_back or bool(self._triggers.excess(post - self.pre).max() <= 1)
         return Step(self.onset_s, self.pre, post, swinging, ambient=ambient)
 

@@ -14,15 +14,16 @@ _DRIFT_UNARMED = 15.0  # the triggers do not follow the site's movement yet
 class MissedStep:
     def __init__(self) -> None:
         self.found_s = -math.inf  # when the last one came to light
-        self._lost: tuple[float, Floats, float] | None = None
+        self._lost: tuple[float, Floats, float, float] | None = None
 
-    def lose_sight(self, at_s: float, state: Floats, was_armed: bool = True) -> None:
-        self._lost = self._lost or (at_s, state, _DRIFT if was_armed else _DRIFT_UNARMED)
+    def lose_sight(self, at_s: float, state: Floats, was_armed: bool = True, by_agents: float = 0.0) -> None:
+        """`by_agents` is how many triggers of change their actions may still bring."""
+        self._lost = self._lost or (at_s, state, _DRIFT if was_armed else _DRIFT_UNARMED, by_agents)
 
     def regain_sight(self, now_s: float, state: Floats, triggers: Triggers) -> None:
         if self._lost:
-            (lost_s, before, drift), self._lost = self._lost, None
-            if triggers.excess(state - before).max() > drift * (1 + (now_s - lost_s) / _DRIFT_S):
+            (lost_s, before, drift, by_agents), self._lost = self._lost, None
+            if triggers.excess(state - before).max() > by_agents + drift * (1 + (now_s - lost_s) / _DRIFT_S):
                 self.found_s = now_s
 
     def clear(self) -> None:

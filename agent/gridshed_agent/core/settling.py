@@ -18,6 +18,8 @@ _POINTS = 36
 # Shares of the step, all as lengths in triggers.
 _AGREEMENT, _BACK, _ROUGH = 0.01, 0.2, 0.25
 _SIZEABLE = 10.0  # triggers
+# No swing or action takes one reading this far from the others: times the bus's step, plus triggers.
+_WILD_TIMES, _WILD = 4.0, 30.0
 
 
 def settled_level(
@@ -30,6 +32,8 @@ def settled_level(
         return float(np.median(np.linalg.norm(triggers.excess(steps), axis=-1)))
 
     if min(len(trace.steps) for trace in traces) < _FEWEST_READINGS:
+        wild = _WILD_TIMES * size(np.array([np.median(trace.steps) for trace in traces])) + _WILD
+        traces = _without_outliers(traces, trigger, wild)
         mean = np.array([trace.steps.mean() for trace in traces])
         last = np.array([trace.steps[trace.times_s >= trace.times_s[-1] - 0.9].mean() for trace in traces])
         return 0 * mean if size(last) < _BACK * size(mean) else mean
@@ -46,6 +50,18 @@ def settled_level(
     # Swings are smooth. Readings that leap about are no swing, and their mean says nothing.
     leaps, bends = (size(np.diff(values, order, axis=0)) for order in (1, 2))
     return None if bends > max(leaps, _ROUGH * step, _SIZEABLE) else level
+
+
+def _without_outliers(traces: Sequence[Trace], trigger: Floats, wild: float) -> list[Trace]:
+    """`wild` is in triggers. Among few readings an outlier must stand alone, since a fault moves several."""
+    kept = [Trace(t.times_s, without_spikes(t.steps, x)) for t, x in zip(traces, trigger, strict=True)]
+    apart = [np.abs(t.steps - np.median(t.steps)) / x for t, x in zip(kept, trigger, strict=True)]
+    if sum(np.count_nonzero(far > _WILD) for far in apart) != 1:
+        return kept
+    return [
+        Trace(t.times_s, np.where(far > wild, np.median(t.steps), t.steps))
+        for t, far in zip(kept, apart, strict=True)
+    ]
 
 
 def _resampled(trace: Trace, trigger: float, times_s: Floats) -> Floats:

@@ -13,6 +13,7 @@ import numpy as np
 from gridshed_agent.core.decision import Decider
 from gridshed_agent.core.movement import Triggers
 from gridshed_agent.core.signals import FREQ, Floats, branch_p, branch_q, branch_row
+from gridshed_agent.core.swings import without_spikes
 from gridshed_agent.core.taper import tapered_mean
 
 _EVERY_S = 0.095
@@ -122,7 +123,10 @@ class Trail:
         rows = [
             row for at_s, row in zip(self._times_s, self._snapshots, strict=True) if from_s <= at_s < until_s
         ]
-        return tapered_mean(np.array(rows)) if rows else jump.before
+        if not rows:
+            return jump.before
+        signals = zip(np.array(rows).T, self._trigger, strict=True)
+        return tapered_mean(np.column_stack([without_spikes(*signal) for signal in signals]))
 
     def _jump_at(self, place: int, changes: list[float]) -> Jump | None:
         lag = self._lag

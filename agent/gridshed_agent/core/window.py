@@ -70,7 +70,7 @@ class Window:
         """Only for a window whose `post` is plausible, as is `settled`."""
         values, triggers = self._sorted()[0], self._triggers
         if triggers.has_pattern:
-            middle = np.median(values, axis=1)
+            middle = np.nanmedian(values, axis=1)
             values = (middle + triggers.remainder(np.nan_to_num(values.T - middle, posinf=0, neginf=0))).T
         traces = self._traces(values, pre, 0.0)
         return is_flat(traces, self._noise(pre, traces))

@@ -55,7 +55,13 @@ class Agent:
         self._lost = self._store.memory is None
         memory = self._store.memory or Memory(blocked=True)
         self._controller = Controller(
-            site.model.decider, config.timing, memory, config.limits, config.restore, config.correction_plan
+            site.model.decider,
+            config.timing,
+            memory,
+            config.limits,
+            config.restore,
+            config.correction_plan,
+            periods_s=site.renewal_periods_s(),
         )
         self._inputs: list[Input] = []  # since the last step, for the records
         self._orders: list[Order] = []  # not yet judged

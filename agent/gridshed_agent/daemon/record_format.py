@@ -14,7 +14,7 @@ import numpy as np
 from gridshed_agent.config.site import Site
 from gridshed_agent.core.controller import Controller, Event, Memory
 from gridshed_agent.core.decision import Decider
-from gridshed_agent.core.detection import SiteSignals
+from gridshed_agent.core.detection import Beginning, SiteSignals
 from gridshed_agent.core.feeders import SiteLimits
 from gridshed_agent.core.latch import Setpoint
 from gridshed_agent.core.movement import triggers_of
@@ -83,6 +83,17 @@ def signals_record(site: Site, known: SiteSignals) -> dict[str, Any]:
     parts = known.periods_s, known.triggers.own, known.triggers.pattern
     names = site.model.card.signal_names
     return {"learnt": {key: _by_name(names, part) for key, part in zip(_LEARNT, parts, strict=True)}}
+
+
+def beginnings_record(site: Site, beginnings: Iterable[Beginning], epoch_s: float) -> dict[str, Any]:
+    names = site.model.card.signal_names
+    return {
+        "beginnings": [
+            {"ts": one.at_s + epoch_s, "onset_ts": one.onset_s + epoch_s, "pre": _by_name(names, one.pre)}
+            | signals_record(site, one.known)
+            for one in beginnings
+        ]
+    }
 
 
 def round_record(done: Round, epoch_s: float) -> dict[str, Any]:
@@ -165,6 +176,8 @@ def controller_before(path: Path, decider: Decider) -> Controller | None:
             CorrectionPlan(**plan),
             _learnt(record, decider),
         )
+        given = field_of({"beginnings": []} | record, "beginnings", list)
+        controller.repeat(filter(None, (_beginning(one, decider) for one in given)))
         if "start" in record and controller.watch.limits:
             controller.watch.due_s = field_of(record["start"], "look_due_ts", float, type(None)) or -math.inf
         return controller
@@ -236,6 +249,15 @@ def _learnt(record: Any, decider: Decider) -> SiteSignals | None:
     return SiteSignals(
         np.maximum(periods_s, 0), triggers_of(decider, np.maximum(own, decider.trigger), pattern)
     )
+
+
+def _beginning(entry: Any, decider: Decider) -> Beginning | None:
+    """None if the model takes signals that the agent's did not."""
+    at_s, onset_s = (field_of(entry, key, float) for key in ("ts", "onset_ts"))
+    if not (math.isfinite(at_s) and math.isfinite(onset_s)):
+        raise ValueError("beginnings holds a time that is not finite")
+    pre, known = decider.snapshot(field_of(entry, "pre", dict)), _learnt(entry, decider)
+    return Beginning(at_s, onset_s, pre, known) if known and np.isfinite(pre).all() else None
 
 
 def _line(*cells: str) -> bytes:

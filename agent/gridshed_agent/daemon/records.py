@@ -17,6 +17,7 @@ from gridshed_agent.core.signals import Floats
 from gridshed_agent.daemon.history import History, Input, Row, weight
 from gridshed_agent.daemon.record_files import Job, RecordFiles
 from gridshed_agent.daemon.record_format import (
+    beginnings_record,
     correction_record,
     event_record,
     round_record,
@@ -94,7 +95,8 @@ class Recorder:
         rows = self._history.of_event(first_s, controller.steady_since_s)
         stem = self._files.next_stem(event.decision.reason)
         record = _Record(stem, event_record(site, event, epoch_s), epoch_s, rows[0].number)
-        record.fields |= signals_record(site, known)
+        begun = (one for one in controller.beginnings if one.at_s >= rows[0].now_s)
+        record.fields |= signals_record(site, known) | beginnings_record(site, begun, epoch_s)
         idle = bool(rows[0].start and rows[0].start.idle)
         if self._open and (not idle or self._has_rounds_from(rows[0])) and self._rows_to_add(site):
             # Rounds depend on those before them, so only the earlier record can replay them.
@@ -103,7 +105,7 @@ class Recorder:
             record.fields |= start_record(site, rows[0].start, event.held, epoch_s)
             self._open = record
             self._history.forget_before(rows[0].now_s)
-        if first_s < event.onset_s and "start" not in record.fields:
+        if (len(record.fields["beginnings"]) > 1 or first_s < event.onset_s) and "start" not in record.fields:
             # The rows hold an earlier event too, and a replay must begin before that one.
             record.fields["start"] = start_record(site, rows[0].start, event.held, epoch_s)["start"]
         self._write(record, rows)
