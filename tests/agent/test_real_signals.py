@@ -188,6 +188,15 @@ def test_a_successful_reclosure_under_swings_sheds_nothing(dead_s, periods_s):
     assert (controller.setpoint.latched, controller.doubts(14)) == (False, set())
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slow_meter_at_the_end_of_a_line_sees_it_reclose(seed):
+    def values_at(t):
+        return stepped(p=-50, q=20) if t < 2.6 else QUIET
+
+    controller, events = play(12, values_at, seed=seed, periods_s=(1, 1, 1))
+    assert (events, controller.doubts(12)) == ([], set())
+
+
 @pytest.mark.parametrize("dead_s", [0.5, 1, 2, 3.3, 5])
 def test_a_failed_reclosure_sheds_once(dead_s):
     def values_at(t):

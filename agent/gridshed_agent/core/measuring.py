@@ -138,8 +138,11 @@ class Measurement:
         return trail.size(jump.after - self.pre) < trail.size(jump.before - self.pre) / 2
 
     def _shown_late_s(self, trail: Trail) -> float | None:
-        """Slow meters show no jumps, but they do show that most of the step came well after the onset."""
-        first, last = (trail.size(x - self.pre) for x in self._window(self.late_end_s).first_and_last())
+        """Slow meters show no jumps, but they do show a line that recloses, and a step that came late."""
+        ends = self._window(self.late_end_s).first_and_last()
+        first, last = (trail.size(x - self.pre) for x in ends)
+        if last < first and trail.switches_a_line(Jump(self.late_end_s, last, *ends)):
+            return self.late_end_s
         if not (first < _SHOWN_SHARE * last and last > _SIZEABLE):
             return None
         later = (row[:2] for row in self._rows if row[0] > self._from_s + self.period_s)
