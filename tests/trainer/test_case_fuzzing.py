@@ -13,6 +13,7 @@ from gridshed_trainer.grid.departure import departure
 from gridshed_trainer.grid.readers import load_case
 from gridshed_trainer.ols.dispatch import case_dispatch
 from tests.support.grids import ODDITIES
+from tests.support.old_raw import raw_23, raw_29
 from tests.support.raw_case import raw_text
 from tests.support.small_raw import DEVICES, raw, rawx
 
@@ -28,6 +29,8 @@ if 1 > 0, mpc.bus(2:end, PD) = mpc.bus(2:end, PD) .* 1.01; else, return; end
 """
 SEEDS = {
     "a.m": ODDITIES.read_text() + STATEMENTS,
+    "23.raw": raw_23(state=STATE, b=-0.08, angle=2, tab=1, dc=DEVICES["dc"], table="1,0.9,0.8,1.1,1.2"),
+    "29.raw": raw_29(state=STATE, dc=DEVICES["dc"], mtdc=DEVICES["mtdc"]),
     "30.raw": raw(30, state=STATE, **DEVICES | {"table": "1,0.9,0.8,1.1,1.2"}),
     "33.raw": raw_text(33),
     "34.raw": raw(34, state=STATE, ends="0,-0.2,0,0", **DEVICES),

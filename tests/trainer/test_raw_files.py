@@ -149,7 +149,7 @@ class TestRefusals:
     @pytest.mark.parametrize(
         ("old", "new", "message"),
         [
-            (", 33,", ", 29,", ":1: the file has version 29"),
+            (", 33,", ", 26,", ":1: the file has version 26"),
             ("0, 200.00", "1, 200.00", ":1: header: IC is not 0"),
             ("8,'H'", "7,'H'", ":11: bus: duplicate bus number 7"),
             ("5,'1 ',1,1,1,70.0", "9,'1 ',1,1,1,70.0", ":16: load at bus 9: bus 9 is not in the bus data"),

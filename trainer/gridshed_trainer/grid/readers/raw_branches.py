@@ -60,11 +60,15 @@ def raw_branches(raw: RawFile, elements: Elements) -> Iterator[Branch]:
 
 def _line(record: Record, values: Values, base_mva: float) -> Branch:
     shunts = [complex(round(values[f"g{end}"], 10), round(values[f"b{end}"], 10)) for end in "12"]
-    shared = sorted((record["BI"], record["BJ"], 0.0))[1] + record["B"] / 2
+    # In version 23 this may be a transformer, whose charging is behind its ratio while BI is at the bus.
+    tap, shift_deg = record["RATIO"], record["ANG"]
+    shared = (0.0 if tap else sorted((record["BI"], record["BJ"], 0.0))[1]) + record["B"] / 2
     near, far = (shunt - 1j * shared if abs(shunt - 1j * shared) > 1e-8 else 0j for shunt in shunts)
     start, end = record.buses
     impedance, live = complex(values["r"], values["x"]), bool(record["STAT"])
-    line = Branch(record, (start, end), impedance, record["RATE"], live, (near, far), 2 * shared)
+    line = Branch(
+        record, (start, end), impedance, record["RATE"], live, (near, far), 2 * shared, tap, shift_deg
+    )
     if max(abs(near), abs(far)) * base_mva > LINE_SHUNT_LIMIT_MVA:
         return replace(line, shunts_pu=(0j, 0j), own_shunts_pu=(near, far))
     return line

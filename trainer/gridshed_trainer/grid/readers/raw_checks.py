@@ -30,6 +30,9 @@ def check_records(raw: RawFile) -> None:
         for record in raw[kind]:
             if record["STAT"] not in range(modes):
                 record.refuse(f"its mode is {record['STAT']:g}; it must be from 0 to {modes - 1}")
+    for branch in raw["branch"]:
+        if branch["RATIO"] < 0:
+            branch.refuse("RATIO cannot be negative")
     for unit in raw["generator"]:
         _check_generator(unit)
     for transformer in raw["transformer"]:

@@ -1,5 +1,6 @@
 """Impedance correction tables: a factor on a transformer's impedance, by its tap or its phase shift."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -10,9 +11,24 @@ _SHIFTING_CODES = (3, 5)  # of COD
 _LARGEST_RATIO = 2.0
 
 
+def _circuit(record: Record) -> tuple[frozenset[int], str]:
+    return frozenset(record.buses), record.id.upper()
+
+
 class Corrections:
     def __init__(self, raw: RawFile) -> None:
         self._tables = {table["TAB"]: table for table in raw["impedance correction"]}
+        self._adjusted = {_circuit(one): one for one in raw["transformer adjustment"] if one["TAB"]}
+        known = {_circuit(branch) for branch in raw["branch"] if branch["RATIO"]}
+        for circuit, one in self._adjusted.items():
+            if circuit not in known:
+                one.refuse(f"the branch data has no transformer {one.id!r} for table {one['TAB']:g}")
+
+    def windings(self, record: Record) -> tuple[Record, ...]:
+        """What may name a table. In version 23 that is the branch, by way of its adjustment record."""
+        if adjustment := self._adjusted.get(_circuit(record)):
+            return (replace(record, numbers={**record.numbers, "TAB": adjustment["TAB"]}),)
+        return record.more
 
     def lacks(self, winding: Record) -> bool:
         return bool(winding["TAB"]) and winding["TAB"] not in self._tables

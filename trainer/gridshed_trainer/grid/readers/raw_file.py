@@ -15,6 +15,7 @@ from gridshed_trainer.grid.case import ElementId, IdleUnit
 from gridshed_trainer.grid.readers.build import build_case
 from gridshed_trainer.grid.readers.caveats import listed
 from gridshed_trainer.grid.readers.raw_branches import Branch, raw_branches, star_buses
+from gridshed_trainer.grid.readers.raw_charging import tables_by_stored_state
 from gridshed_trainer.grid.readers.raw_checks import check_records, repeated_circuits
 from gridshed_trainer.grid.readers.raw_corrections import Corrections
 from gridshed_trainer.grid.readers.raw_devices import raw_injections
@@ -53,7 +54,7 @@ def _checked_tables(raw: RawFile, path: Path) -> CaseTables:
             raise InputError(f"the file has no {kind} data", path)
     check_records(raw)
     try:
-        return _tables(raw, path)
+        return tables_by_stored_state(raw, lambda reading: _tables(reading, path))
     except ArithmeticError:
         raise InputError("its bases, ratios or impedances are too far from 1 to compute with", path) from None
 
@@ -115,7 +116,7 @@ def _end_shunts_mva(branch: Branch, base_mva: float) -> tuple[complex, complex]:
 
 
 def _is_current_rated(raw: RawFile, branch: Branch) -> bool:
-    currents = raw.transformer_currents if branch.record.kind == "transformer" else raw.line_currents
+    currents = raw.transformer_currents if branch.tap else raw.line_currents
     return currents and any((branch.rate_mva, *branch.emergency_mva))
 
 
@@ -142,7 +143,8 @@ def _bus_rows(
     for switched in _in_service(raw, "switched shunt"):
         shunt[switched.buses[0]] += 1j * switched["BINIT"]
     for number, bus in buses.items():
-        shunt[number] += complex(bus["GL"], bus["BL"])  # only version 30 has them here
+        shunt[number] += complex(bus["GL"], bus["BL"])  # here up to version 30
+        demand[number] += complex(bus["PL"], bus["QL"])  # here in version 23
     isolated = {number for number, bus in buses.items() if bus["IDE"] == _ISOLATED}
     live = [branch for branch in branches if branch.in_service and isolated.isdisjoint(branch.ends)]
     for branch in live:
@@ -264,7 +266,7 @@ def _warnings(raw: RawFile, buses: Mapping[int, Record], branches: list[Branch])
             row for row, branch in enumerate(branches, 1) if branch.record.key in repeated
         ],
         ("the impedance correction table that it names is missing, so none is applied", "branch"): [
-            row for row, branch in live if any(map(corrections.lacks, branch.record.more))
+            row for row, branch in live if any(map(corrections.lacks, corrections.windings(branch.record)))
         ],
     }
     yield from raw.notes

@@ -2,7 +2,7 @@
 
 import functools
 
-VERSIONS = (30, 31, 32, 33, 34, 35)
+VERSIONS = (23, 29, 30, 31, 32, 33, 34, 35)
 TEXT_FIELDS = ("NAME", "-")  # `-` is a field that is not used
 
 
@@ -45,6 +45,14 @@ _LAYOUTS_31 = _LAYOUTS | {"switched shunt": f"I! - - - - RMPCT - BINIT {_unused(
 _LAYOUTS_30 = _LAYOUTS_31 | {
     "bus": f"I! NAME BASKV IDE=1 GL BL AREA=1 - VM=1 VA {_unused(99)} NVHI=1.1 NVLO=0.9"
 }
+# Version 23 has the load in the bus record, and a transformer is a branch with a RATIO.
+_LAYOUTS_23 = _LAYOUTS | {
+    "bus": f"I! IDE=1 PL QL GL BL AREA=1 VM=1 VA NAME BASKV {_unused(99)} NVHI=1.1 NVLO=0.9",
+    "generator": f"I! ID PG QG QT=9999 QB=-9999 VS=1 IREG {_unused(6)} STAT=1 - PT=9999 PB=-9999",
+    "branch": "I! J! CKT R X! B RATE RATEB RATEC RATIO ANG GI BI GJ BJ STAT=1",
+    "transformer adjustment": f"I! J! CKT {_unused(6)} TAB",
+    "switched shunt": f"I! - - - - BINIT {_unused(99)} STAT=1",
+}
 _RATES = f"RATE RATEB RATEC {_unused(9)}"
 _LAYOUTS_34 = _LAYOUTS | {
     "load": _LAYOUTS["load"] + " - - - DGENP DGENQ DGENF",
@@ -60,13 +68,22 @@ _LAYOUTS_35 = _LAYOUTS_34 | {
     "winding": _LAYOUTS_34["winding"].replace("COD", "COD -"),
     "switched shunt": f"I! ID - - STAT=1 {_unused(6)} BINIT",
 }
-_BY_VERSION = {30: _LAYOUTS_30, 31: _LAYOUTS_31, 34: _LAYOUTS_34, 35: _LAYOUTS_35}
+_BY_VERSION = {
+    23: _LAYOUTS_23, 29: _LAYOUTS_30, 30: _LAYOUTS_30, 31: _LAYOUTS_31, 34: _LAYOUTS_34, 35: _LAYOUTS_35,
+}  # fmt: skip
+# Sections whose fields in these versions could not be checked against a description or a public file.
+UNVERIFIED = {23: ("multi-terminal DC line", "FACTS device"), 29: ("VSC DC line", "FACTS device")}
 
 _SECTIONS = (
     "system-wide", "bus", "load", "fixed shunt", "generator", "branch", "switching device", "transformer",
     "area", "DC line", "VSC DC line", "impedance correction", "multi-terminal DC line", "multi-section line",
     "zone", "transfer", "owner", "FACTS device", "switched shunt", "GNE device", "induction machine",
     "substation",
+)  # fmt: skip
+_SECTIONS_23 = (
+    "bus", "generator", "branch", "transformer adjustment", "area", "DC line", "switched shunt",
+    "impedance correction", "multi-terminal DC line", "multi-section line", "zone", "transfer", "owner",
+    "FACTS device",
 )  # fmt: skip
 _SINCE = {
     **dict.fromkeys(("system-wide", "switching device", "substation"), 34),
@@ -75,8 +92,10 @@ _SINCE = {
 
 
 def sections(version: int) -> list[str]:
+    if version == 23:
+        return list(_SECTIONS_23)
     kinds = [kind for kind in _SECTIONS if version >= _SINCE.get(kind, 0)]
-    if version == 30:
+    if version <= 30:
         kinds.insert(kinds.index("impedance correction"), kinds.pop())  # the switched shunts
     return kinds
 

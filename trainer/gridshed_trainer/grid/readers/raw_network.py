@@ -54,6 +54,9 @@ def convert(raw: RawFile) -> Elements:
         }
     for line in raw["branch"] + raw["switching device"]:
         found[line.key] = _line(line, *(base_kv[bus] or 1.0 for bus in line.buses), base_mva=base)
+        for winding in corrections.windings(line):
+            factor = corrections.factor(winding, line["RATIO"]).real
+            found[line.key] = {**found[line.key], **{part: found[line.key][part] * factor for part in "rx"}}
     for record in raw["transformer"]:
         try:
             found[record.key] = _transformer(

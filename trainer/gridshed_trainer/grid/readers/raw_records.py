@@ -10,7 +10,7 @@ from typing import NoReturn
 from gridshed_agent.errors import InputError
 from gridshed_agent.files.spelling import quoted
 from gridshed_agent.files.text import read_text
-from gridshed_trainer.grid.readers.raw_layouts import TEXT_FIELDS, VERSIONS, layout, sections
+from gridshed_trainer.grid.readers.raw_layouts import TEXT_FIELDS, UNVERIFIED, VERSIONS, layout, sections
 
 MAX_LINES = 1_000_000
 MAX_LINE_LENGTH = 2_000
@@ -23,7 +23,7 @@ _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]{1,2}
 _LARGEST = 1e15
 _MOST_POINTS = 200  # of a correction table; PSS/E allows 99
 _VERSION_IN_COMMENT = re.compile(r"PSS\W{0,2}(?:tm|R)?\W{0,2}E[-\s]*([0-9]{2})\b", re.IGNORECASE)
-_SAVE_AGAIN = f"save it as a RAW version from {VERSIONS[0]} to {VERSIONS[-1]}"
+_SAVE_AGAIN = f"save it as a RAW version from 30 to {VERSIONS[-1]}"
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def read_records(path: Path) -> RawFile:
     comment = text.split("\n", line)[line - 1].partition("/")[2]
     version = header["REV"] or _unstated_version(comment, first_bus[0][1] if first_bus else [])
     if version not in VERSIONS:
-        found = f"version {version:g}" if version else "no version on its first line, and an older layout"
+        found = f"version {version:g}" if version else "no version on its first line, and an unknown layout"
         raise InputError(f"the file has {found}; {_SAVE_AGAIN}", path, line)
     checked_file(header, int(version), {})
     raw = checked_file(header, int(version), _sections(itertools.chain(first_bus, lines), int(version), path))
@@ -112,6 +112,9 @@ def _unstated_version(comment: str, bus: list[str]) -> int:
     """Before version 31 the first line has no REV. 0 if neither its comment nor the first bus tells."""
     if stated := _VERSION_IN_COMMENT.search(comment):
         return int(stated[1])
+    # Only up to version 23 is the type second and the name tenth.
+    if len(bus) in (10, 11, 12) and bus[1].isdecimal() and bus[9].startswith("'"):
+        return 23
     # Version 30 has the name second and the shunt in the bus record, which makes 10 or 11 fields.
     return 30 if len(bus) in (10, 11) and bus[1].startswith("'") and "." in bus[8] + bus[4] else 0
 
@@ -153,7 +156,7 @@ def _sections(lines: _Lines, version: int, path: Path) -> dict[str, list[Record]
         for line, fields in lines:
             if fields[0].upper() == "Q":
                 return found
-            if fields[0] == "0" and not any(map(_NUMBER.fullmatch, fields[1:])):
+            if _ends_section(kind, fields, version):
                 break
             if kind == "system-wide" and len(fields) > 3 and fields[0].isdecimal():
                 if records:
@@ -165,6 +168,10 @@ def _sections(lines: _Lines, version: int, path: Path) -> dict[str, list[Record]
             if kind == "impedance correction":
                 _add_points(records, line, fields, version, path)
                 continue
+            if kind in UNVERIFIED.get(version, ()):
+                raise InputError(f"{kind} data is not read in version {version}; {_SAVE_AGAIN}", path, line)
+            if (kind, version) == ("switched shunt", 29):
+                fields = _shunt_as_version_30(fields, path, line)
             record = _record(kind, line, fields, version, path)
             if more := tuple(_further_lines(record, lines, version)):
                 record = replace(record, more=more)
@@ -175,6 +182,21 @@ def _sections(lines: _Lines, version: int, path: Path) -> dict[str, list[Record]
             if kind in needed or records:
                 raise InputError(f"the file is cut off in its {kind} data: no 0 or Q ends it", path)
     return found
+
+
+def _ends_section(kind: str, fields: list[str], version: int) -> bool:
+    if version == 23 and kind in ("zone", "owner") and fields[-1].startswith("'"):
+        return False  # some writers number these from 0
+    return fields[0] == "0" and not any(map(_NUMBER.fullmatch, fields[1:]))
+
+
+def _shunt_as_version_30(fields: list[str], path: Path, line: int) -> list[str]:
+    """Version 29 is written with and without RMPCT. The quoted RMIDNT, just before BINIT, tells which."""
+    names = [index for index, field in enumerate(fields) if field.startswith("'")]
+    if names not in ([5], [6]):
+        cause = "switched shunt data: field 6 or 7 must be the quoted RMIDNT, which shows where BINIT is"
+        raise InputError(f"{cause}; {_SAVE_AGAIN}", path, line)
+    return fields if names == [6] else [*fields[:5], "", *fields[5:]]
 
 
 def _add_points(tables: list[Record], line: int, fields: list[str], version: int, path: Path) -> None:
