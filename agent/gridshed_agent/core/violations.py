@@ -57,6 +57,7 @@ class Surroundings:
         else:
             p_mw, q_mvar = (float(snapshot[place]) for place in limit.places)
             mw_per_level = limit.bound * min(math.hypot(p_mw, q_mvar) / (abs(p_mw) or 1e-9), _MOST_MW_PER_MVA)
+            mw_per_level *= float(snapshot[limit.current.place]) if limit.current else 1.0
             buses = self._table.numbers
             others = (opened[branch] for branch in sorted(opened) if branch != limit.branch)
             flow = with_lines_open(row.factors.dense(buses), buses, others)
