@@ -368,3 +368,10 @@ class TestStoredState:
     def test_init_checks_a_case_that_it_dispatches_anew(self):
         _, warnings = first_study("matpower:case14", None, one_point=True)
         assert any("`dispatch: case`" in line and "generator 1 at bus 1" in line for line in warnings)
+
+
+def test_a_file_with_no_p_limits_at_all_gets_them_from_its_outputs(tmp_path):
+    case = loaded(tmp_path, raw().replace("1,100,400,0", "1,100,0,0"))
+    assert (case.generators.pmin_mw[0], case.generators.pmax_mw[0]) == (0, pytest.approx(1.2 * 181))
+    assert any("PT and PB are 0 for every unit" in warning for warning in case.warnings)
+    assert not any("every unit" in warning for warning in loaded(tmp_path, raw()).warnings)

@@ -27,6 +27,7 @@ from gridshed_trainer.grid.stored_state import stored_balance
 
 _PQ, _SWING, _ISOLATED = 1, 3, 4
 _NO_LIMIT_MW = 9999
+_ASSUMED_ROOM = 1.2
 _DEFAULT_BAND_PU = (1.1, 0.9)
 
 _Row = tuple[Record, Sequence[float]]
@@ -64,13 +65,14 @@ def _tables(raw: RawFile, path: Path) -> CaseTables:
     buses = {bus.buses[0]: bus for bus in raw["bus"]}
     branches = list(raw_branches(raw, elements))
     units = [(unit, _generator_row(unit, elements, buses, raw.base_mva)) for unit in raw["generator"]]
+    assumed = _assume_p_limits(units)
     bus_rows = list(_bus_rows(raw, elements, buses, branches))
     return CaseTables(
         raw.base_mva,
         _table("bus", bus_rows, path),
         _table("generator", units, path),
         _table("branch", [(branch.record, _branch_row(branch)) for branch in branches], path),
-        warnings=tuple(_warnings(raw, buses, branches)),
+        warnings=(*assumed, *_warnings(raw, buses, branches)),
         branch_ids=_branch_ids(branches),
         generator_ids=tuple(ElementId(unit.buses, unit.id) for unit in raw["generator"]),
         bus_names=tuple(record.name if record.kind == "bus" else "" for record, _ in bus_rows),
@@ -87,6 +89,19 @@ def _tables(raw: RawFile, path: Path) -> CaseTables:
             if not unit["STAT"] and unit["PB"] <= unit["PT"] and unit["QB"] <= unit["QT"]
         ),
     )
+
+
+def _assume_p_limits(units: list[tuple[Record, list[float]]]) -> list[str]:
+    """A file that is meant for power flows alone may leave every PT at 0. Returns the warning."""
+    running = [row for unit, row in units if unit["STAT"]]
+    if any(row[-2] or row[-1] for row in running) or not any(row[1] > 0 for row in running):
+        return []
+    for row in running:
+        row[-2:] = max(_ASSUMED_ROOM * row[1], 0.0), min(row[1], 0.0)
+    return [
+        f"PT and PB are 0 for every unit, so each is taken to run from 0 to {_ASSUMED_ROOM:g} times its PG. "
+        "Droop and reserve are shares of PT: state the real limits before you rely on the models"
+    ]
 
 
 def _branch_ids(branches: list[Branch]) -> tuple[ElementId, ...]:
