@@ -169,6 +169,11 @@ def test_cases_are_of_the_listed_outages_and_a_larger_count_adds_to_them(tmp_pat
     assert not any(fault for _, fault in with_faults(more, 0))
 
 
+def test_another_seed_gives_other_samples_to_the_same_agents(fleet):
+    other = fleet.with_seed(77)
+    assert (other.study.settings.evaluation.seed, other.buses) == (77, fleet.buses)
+
+
 def test_the_key_leaves_the_dataset_as_it_is(tmp_path):
     assert fingerprint(small_study(tmp_path, dynamics={"harmless": 3})) == fingerprint(small_study(tmp_path))
 

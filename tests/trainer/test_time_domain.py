@@ -143,3 +143,10 @@ def test_without_andes_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "andes", None)
     with pytest.raises(InputError, match=r"pip install '\.\[dynamics\]'"):
         library.require_andes()
+
+
+def test_a_condenser_cannot_reverse_its_field(tmp_path):
+    machines = plant_of(small_study(tmp_path, case="pglib:case30_ieee")).machines.values()
+    floors = [m.exciter.values.get("EMIN", m.exciter.values.get("VRMIN")) for m in machines if not m.governor]
+    assert len(floors) == 4
+    assert min(floors) > 0

@@ -8,6 +8,7 @@ import numpy as np
 from gridshed_trainer.dynamics.machines import Device, Machine, Outputs
 
 _STATIC_SHARE = 0.55  # of the exciters; the others are DC machines
+_LEAST_FIELD_PU = 0.1
 _VALVE_MARGIN = 1e-5  # so that a unit at a P limit starts just inside it
 
 
@@ -34,10 +35,11 @@ def typical_machine(outputs: Outputs, row: int, damping: Damping, rng: np.random
         -3.0 * qg_mvar,
         1.0,
     )
-    machine = Machine(float(rating_mva), _generator(condenser, damping, rng), typical_exciter(rng))
+    generator, exciter = _generator(condenser, damping, rng), typical_exciter(rng)
+    machine = Machine(float(rating_mva), generator, exciter)
     if condenser:
-        return machine
-    static = machine.exciter is not None and machine.exciter.model == "SEXS"
+        return replace(machine, exciter=_with_least_field(exciter))
+    static = exciter.model == "SEXS"
     stabiliser = _stabiliser(rng) if rng.random() < damping.stabilised_share and static else None
     return replace(machine, governor=typical_governor(outputs, row, rating_mva, rng), stabiliser=stabiliser)
 
@@ -55,6 +57,15 @@ def typical_exciter(rng: np.random.Generator) -> Device:
         | {"KE": 1.0, "TE": field_s, "KF": draw(0.06, 0.12), "TF": draw(0.6, 1.2)}
         | {"E1": 2.3, "SE1": saturation, "E2": 3.1, "SE2": 3 * saturation},
     )
+
+
+def _with_least_field(exciter: Device) -> Device:
+    """It stands for the under-excitation limiter.
+
+    A small condenser cannot hold a rising voltage down. Without a floor it reverses its field, and slips.
+    """
+    key = "EMIN" if exciter.model == "SEXS" else "VRMIN"
+    return replace(exciter, values={**exciter.values, key: _LEAST_FIELD_PU})
 
 
 def typical_governor(outputs: Outputs, row: int, rating_mva: float, rng: np.random.Generator) -> Device:

@@ -52,6 +52,8 @@ def metering_of(wanted: Dynamics) -> Metering:
 
 
 def dynamic_trials(fleet: Fleet, wanted: Dynamics, test_share: float, workers: Workers) -> list[Played]:
+    if wanted.seed is not None:
+        fleet = fleet.with_seed(wanted.seed)
     cases = find_cases(fleet.study, test_share, wanted.overloading, wanted.harmless, workers)
     conditions = Conditions("andes", wanted.dyr, metering_of(wanted))
     return play_outages(fleet, with_faults(cases, wanted.fault_share), conditions, wanted.modes, workers)

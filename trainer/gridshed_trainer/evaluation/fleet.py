@@ -72,6 +72,12 @@ class Fleet:
     def __reduce__(self) -> tuple[type["Fleet"], tuple[object, ...]]:
         return type(self), (self.study, self.models, self._folder)
 
+    def with_seed(self, seed: int) -> "Fleet":
+        """The same agents, for other samples."""
+        settings = self.study.settings
+        settings = replace(settings, evaluation=replace(settings.evaluation, seed=seed))
+        return Fleet(replace(self.study, settings=settings), self.models, self._folder)
+
     @cached_property
     def agents(self) -> list[tuple[Site, Decider]]:
         """Those that can act."""

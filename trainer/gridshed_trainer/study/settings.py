@@ -213,6 +213,7 @@ class Dynamics:
     ambient_size: Annotated[float, Range(above=0, max=10)] = 1.0
     meters_200ms_share: Share = 0.0
     meters_1s_share: Share = 0.0
+    seed: Annotated[int, Range(min=0)] | None = None  # by default, that of the evaluation
 
     def __post_init__(self) -> None:
         if not self.overloading + self.harmless:
