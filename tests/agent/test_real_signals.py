@@ -70,7 +70,7 @@ def test_noise_as_the_model_assumes_leaves_the_triggers_alone():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_step_smaller_than_the_movement_is_seen_if_it_does_not_follow_it(seed):
-    _, events = play(15, lambda t: stepped(q=1.5 * (t > 10)), seed=seed, ambient=0.01)
+    _, events = play(15, lambda t: stepped(q=2 * (t > 10)), seed=seed, ambient=0.01)
     assert [event.onset_s for _, event in events if event.onset_s > 0] == [pytest.approx(10, abs=0.1)]
 
 
@@ -98,6 +98,12 @@ def test_an_event_before_the_periods_are_known_leaves_no_alarm():
     for seed in range(25):
         controller = play(0, lambda _: QUIET, seed=seed, ambient=0.02, periods_s=(1, 1, 1))[0]
         assert not controller.doubts(0)
+
+
+def test_a_window_that_moves_in_the_first_seconds_is_not_put_to_the_network():
+    for seed in range(25):
+        _, events = play(0, lambda _: QUIET, seed=seed, ambient=0.007, periods_s=(1, 1, 1))
+        assert not any(event.swinging for _, event in events)
 
 
 def test_a_trip_while_the_agent_arms_is_an_alarm():

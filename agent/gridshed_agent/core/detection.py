@@ -7,7 +7,7 @@ While they move, it is a jump in the `Trail`.
 import math
 from collections import deque
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -148,10 +148,10 @@ class Detector:
                 if event.size > _LARGE:
                     self._movement.pause(now_s + _AFTERMATH_S)
                 if step:
-                    return step
+                    return self._judged(step)
                 self.move(Cause.NOT_FLAT, event.late_end_s)
             elif step := event.late_step(self._trail, self.cadence.periods_s):
-                return step
+                return self._judged(step)
             else:
                 self.move(Cause.JUMP, event.first_end_s)
         event.add(now_s, snapshot, self.cadence.renewed_s(now_s, taken_s))
@@ -196,6 +196,12 @@ class Detector:
         elif self.phase in (Phase.ARMED, Phase.RECOVERING):
             by_agents = self._by_agents if self.phase is Phase.RECOVERING else 0.0
             self.missed.lose_sight(self._sound_s, self._last_sound, by_agents=by_agents)
+
+    def _judged(self, step: Step) -> Step:
+        sound = self._decider.plausible(step.post).all()
+        if sound and self._movement.explains(step.onset_s, step.post - step.pre, step.swinging):
+            return replace(step, ambient=True, unsettled=False)
+        return step
 
     def _learn(self, now_s: float, snapshot: Floats, taken_s: Floats | None) -> None:
         self._sound_s, baseline = now_s, self.baseline

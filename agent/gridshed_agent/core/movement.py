@@ -20,6 +20,7 @@ _SIGMAS, _YOUNG = 7.0, 12
 _NOISE = 0.025
 _STEP = 4.0  # a deviation of more triggers than this is no movement
 _CLIP = 1.5
+_MARGIN, _YOUNG_MARGIN, _YOUNG_S = 2.0, 6.0, 6.0  # the margins in triggers
 _WIDEST = 12.0  # times the model's trigger, for each of the two parts
 
 
@@ -71,7 +72,7 @@ class Movement:
     def __init__(self, decider: Decider, known: Triggers | None = None) -> None:
         """With `known` triggers it learns nothing."""
         self._moments = np.zeros((len(decider.names),) * 2)  # of the deviations, in the signals' units
-        self._count = 0
+        self._count, self._first_s = 0, math.inf
         self._waiting: list[Floats] = []  # the latest may be the start of an event
         self._first: Floats | None = None
         self.use(decider)
@@ -85,6 +86,16 @@ class Movement:
         self._unit = 1 / self._still.own
         if self._count:
             self._fit()
+
+    def explains(self, onset_s: float, step: Floats, moved: bool) -> bool:
+        """Whether a step that passed its triggers may be movement all the same. `moved`: it was not flat.
+
+        Movement passes them only narrowly, except in the first seconds, when they do not follow it yet.
+        """
+        triggers = self.triggers
+        is_young = onset_s < self._first_s + _YOUNG_S < math.inf and (moved or triggers.has_pattern)
+        margin = _YOUNG_MARGIN if is_young else _MARGIN if triggers.has_pattern else 0.0
+        return bool(triggers.excess(step).max() <= margin)
 
     def pause(self, until_s: float) -> None:
         """What follows a large step is not the site's usual movement."""
@@ -100,7 +111,7 @@ class Movement:
         Returns whether `triggers` has changed.
         """
         if (first := self._first) is None:
-            self._first = deviation
+            self._first, self._first_s = deviation, min(self._first_s, now_s)
             return False
         self._first, self.due_s = None, now_s + _SAMPLE_EVERY_S
         one, other = first * self._unit, deviation * self._unit
