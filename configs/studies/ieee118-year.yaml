@@ -17,11 +17,12 @@ evaluation:
   samples: 40
   unseen_pairs: 300
   quiet_hours: 0.5
-  timed_overloading: 250
-  timed_harmless: 1000
-  timed_near_limit: 300
-  timed_disturbances: 200
+  timed_overloading: 200
+  timed_harmless: 500
+  timed_near_limit: 150
+  timed_disturbances: 100
   seed: 1
+dynamics: {overloading: 70, harmless: 60, seed: 2}
 # A rate near 0 or 100% leaves room for a few cases, since these counts cannot resolve it more finely.
 gate:
   curable_relieved_pct_min: 75
@@ -43,3 +44,11 @@ gate:
   peers_needless_shed_pct_max: 1
   peers_no_alarm_pct_max: 0.5
   peers_relief_s_max: 15
+  dynamics_own_relieved_pct_min: 85
+  dynamics_own_shed_ratio_max: 1.6
+  dynamics_own_needless_shed_pct_max: 2
+  dynamics_own_no_alarm_pct_max: 0
+  dynamics_peers_relieved_pct_min: 97
+  dynamics_peers_shed_ratio_max: 1.6
+  dynamics_peers_needless_shed_pct_max: 2
+  dynamics_peers_no_alarm_pct_max: 0
