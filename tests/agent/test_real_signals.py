@@ -100,10 +100,10 @@ def test_an_event_before_the_periods_are_known_leaves_no_alarm():
         assert not controller.doubts(0)
 
 
-def test_a_window_that_moves_in_the_first_seconds_is_not_put_to_the_network():
+def test_movement_in_the_first_seconds_is_not_put_to_the_network():
     for seed in range(25):
         _, events = play(0, lambda _: QUIET, seed=seed, ambient=0.007, periods_s=(1, 1, 1))
-        assert not any(event.swinging for _, event in events)
+        assert events == []
 
 
 def test_a_trip_while_the_agent_arms_is_an_alarm():

@@ -79,6 +79,11 @@ class Cadence:
         self._last[:] = snapshot
         self._all_fast, self._noted_s = all_changed and not self._has_gaps, now_s
 
+    @property
+    def shows_pauses(self) -> bool:
+        """Whether some signal is slow, or may turn out to be."""
+        return self._has_gaps
+
     def renewed_s(self, now_s: float, taken_s: Floats | None) -> Floats | None:
         """`taken_s`, but with a repeated poll dated back to the one that first showed its value."""
         if not self.slowest_s:

@@ -199,7 +199,8 @@ class Detector:
 
     def _judged(self, step: Step) -> Step:
         sound = self._decider.plausible(step.post).all()
-        if sound and self._movement.explains(step.onset_s, step.post - step.pre, step.swinging):
+        moved = step.swinging or self.cadence.shows_pauses
+        if sound and self._movement.explains(step.onset_s, step.post - step.pre, moved):
             return replace(step, ambient=True, unsettled=False)
         return step
 

@@ -20,6 +20,7 @@ _SIGMAS, _YOUNG = 7.0, 12
 _NOISE = 0.025
 _STEP = 4.0  # a deviation of more triggers than this is no movement
 _CLIP = 1.5
+_FIRST_RENEWAL_S = 1.5  # until then, nothing shows that a meter is slow
 _MARGIN, _YOUNG_MARGIN, _YOUNG_S = 2.0, 6.0, 6.0  # the margins in triggers
 _WIDEST = 12.0  # times the model's trigger, for each of the two parts
 
@@ -88,11 +89,13 @@ class Movement:
             self._fit()
 
     def explains(self, onset_s: float, step: Floats, moved: bool) -> bool:
-        """Whether a step that passed its triggers may be movement all the same. `moved`: it was not flat.
+        """Whether a step that passed its triggers may be movement all the same.
 
+        With `moved` its window was not flat, or had a slow meter, whose held value always looks flat.
         Movement passes them only narrowly, except in the first seconds, when they do not follow it yet.
         """
         triggers = self.triggers
+        moved = moved or onset_s < self._first_s + _FIRST_RENEWAL_S
         is_young = onset_s < self._first_s + _YOUNG_S < math.inf and (moved or triggers.has_pattern)
         margin = _YOUNG_MARGIN if is_young else _MARGIN if triggers.has_pattern else 0.0
         return bool(triggers.excess(step).max() <= margin)
