@@ -250,8 +250,10 @@ def test_a_study_asks_for_trials_on_andes_and_its_gate_and_report_use_them(built
     assert ends_pct[0] > 100 > ends_pct[1]
     assert harmless["modes"]["peers"]["shed_mw"] == 0
     assert [check["passed"] for check in report["gate"]["checks"]] == [True, False]
-    swings = np.diff(report["dynamics"]["worst_trials"][0]["modes"]["no_action"]["freq_hz"])
+    unaided = report["dynamics"]["worst_trials"][0]["modes"]["no_action"]
+    swings = np.diff(unaided["loading_pct"])
     assert (swings[1:] * swings[:-1] < 0).sum() > 3
+    assert np.ptp(unaided["freq_hz"]) > 0.05
     page = (built / "report.html").read_text()
     assert "1 of 1 curable overloads were relieved" in page
     assert "Time domain, “peers”: median time to the first setpoint" in page
