@@ -94,6 +94,8 @@ class Movement:
         With `moved` its window was not flat, or had a slow meter, whose held value always looks flat.
         Movement passes them only narrowly, except in the first seconds, when they do not follow it yet.
         """
+        if self._decider.card.format_version == 1:  # these act on steps of a few triggers
+            return False
         triggers = self.triggers
         moved = moved or onset_s < self._first_s + _FIRST_RENEWAL_S
         is_young = onset_s < self._first_s + _YOUNG_S < math.inf and (moved or triggers.has_pattern)
