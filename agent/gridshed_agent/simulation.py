@@ -5,22 +5,20 @@ import random
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
-from gridshed_agent.core.cadence import LONGEST_PERIOD_S
 from gridshed_agent.core.card import GRAPH_OUTPUTS
 from gridshed_agent.core.controller import Controller
 from gridshed_agent.core.decision import Decider
 from gridshed_agent.core.feeders import SiteLimits
 from gridshed_agent.core.phases import IN_EVENT
-from gridshed_agent.core.readings import Freshness, Readings
+from gridshed_agent.core.readings import USUAL_FRESHNESS, Readings
 from gridshed_agent.core.reports import Report
 from gridshed_agent.core.restoration import RestorePlan
 from gridshed_agent.core.rounds import CorrectionPlan, Mode, Round
 from gridshed_agent.core.signals import Floats
 from gridshed_agent.core.timing import Timing
-from gridshed_agent.daemon.alarms import AlarmTimers, event_logic_alarms
+from gridshed_agent.daemon.alarms import AlarmTimers, event_logic_alarms, has_slow_signal
 from gridshed_agent.daemon.status import OFFLINE, Alarm, state_of
 
-_USUAL = Freshness(1.0, follows_period=True)  # as for a source with default settings
 # A deadline this close to a frame falls on it, so that the rounding of the caller's clock decides nothing.
 _SAME_TIME_S = 1e-5
 _DOUBTS = frozenset((Alarm.UNFAMILIAR, Alarm.UNSETTLED, Alarm.MISSED_STEP))
@@ -132,7 +130,7 @@ class _Agent:
     def __init__(self, controller: Controller, now_s: float) -> None:
         self.controller = controller
         self._names = controller.decider.names
-        self._readings = Readings(dict.fromkeys(self._names, _USUAL))
+        self._readings = Readings(dict.fromkeys(self._names, USUAL_FRESHNESS))
         self._readings.watch_for_freezing(controller.decider.card.signals, controller.timing.frozen_s)
         self._timers = AlarmTimers(now_s, wall_clock=False)
         self._now_s = now_s
@@ -152,7 +150,7 @@ class _Agent:
             controller.step(now_s, readings.snapshot(now_s), readings.taken_s(now_s))
         else:
             controller.step(now_s, snapshot)
-        if max(readings.take_longest_pause_s(), controller.slowest_period_s) > LONGEST_PERIOD_S:
+        if has_slow_signal(controller, readings):
             self._timers.saw_slow_signal(now_s)
             at_rest = False
         if at_rest and controller.quiet and not controller.rounds and self._marked == self._marks(now_s):

@@ -30,7 +30,7 @@ from tests.support.studies import small_study
 
 RANGE = {"level": [0.75, 1.0], "regions": 0.03, "offers": 0.2, "prior_outage_share": 0.25, "samples": 25}
 KEYS = {
-    "operating_points": RANGE | {"short_term": False},  # test_short_term.py learns from the first seconds
+    "operating_points": RANGE | {"short_term": False},  # test_short_term_learning.py has the default
     "contingencies": [{"branches": [k]} for k in (2, 3, 4, 6, 20, 21, 27)],
     "samples": 80,
     "no_action_share": 0.3,

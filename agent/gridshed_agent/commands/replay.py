@@ -12,7 +12,7 @@ from gridshed_agent.config.agent import AgentConfig
 from gridshed_agent.core.controller import Controller, Event
 from gridshed_agent.core.latch import Setpoint
 from gridshed_agent.core.phases import IN_EVENT, Phase
-from gridshed_agent.core.readings import Freshness, Readings
+from gridshed_agent.core.readings import USUAL_FRESHNESS, Freshness, Readings
 from gridshed_agent.core.reports import Report
 from gridshed_agent.core.rounds import Round
 from gridshed_agent.daemon.history import Input
@@ -28,7 +28,6 @@ from gridshed_agent.files.settings import load_settings
 from gridshed_agent.files.tables import Table, read_table
 from gridshed_agent.model import Model, load_model
 
-_USUAL = Freshness(1.0, follows_period=True)  # as for a source with default settings
 # An outage takes the state out of the trained range as a matter of course, and that needs no note.
 _AFTER_EVENT_S = 10.0
 _SAME_MW, _ROUNDING_S = 0.01, 1e-4
@@ -110,7 +109,7 @@ def _steps(
     names = controller.decider.names
     # The agent's own recordings say when each value was read, and already show old or frozen ones as NaN.
     own = {name for name in names if name + TAKEN_SUFFIX in table}
-    readings = Readings({name: Freshness(math.inf) if name in own else _USUAL for name in names})
+    readings = Readings({name: Freshness(math.inf) if name in own else USUAL_FRESHNESS for name in names})
     watched = (signal for signal in controller.decider.card.signals if signal.name not in own)
     readings.watch_for_freezing(watched, controller.timing.frozen_s)
 

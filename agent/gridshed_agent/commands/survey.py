@@ -12,9 +12,9 @@ import numpy as np
 from gridshed_agent.config.site import Site
 from gridshed_agent.core.cadence import LONGEST_PERIOD_S, period_of
 from gridshed_agent.core.card import Signal
+from gridshed_agent.core.swings import SIGMAS_IN_TRIGGER
 from gridshed_agent.sources.source import FAULT_SHARE, WARNING_SHARE, Frame, Source
 
-_SIGMAS_IN_TRIGGER = 5 * math.sqrt(2)
 _ENOUGH, _FEWEST = 20, 4  # renewals
 _SHORTEST_SHARE, _LONGEST_SHARE = 0.2, 3.0  # of the time asked for
 # Times the model's noise. The changes of a slow meter hold the grid's own movement too.
@@ -125,7 +125,7 @@ def show_survey(site: Site, signals: dict[str, Watched]) -> list[str]:
     print(f"\n{'signal':<22}{'read every':>12}{'renewed every':>15}{'noise':>11}{'model':>11}   verdict")
     problems: dict[str, list[str]] = {}
     for signal in site.model.card.signals:
-        one, assumed = signals[signal.name], signal.trigger / _SIGMAS_IN_TRIGGER
+        one, assumed = signals[signal.name], signal.trigger / SIGMAS_IN_TRIGGER
         faults = list(_faults(site, signal, signals))
         for fault in faults:
             problems.setdefault(fault, []).append(signal.name)
@@ -152,7 +152,7 @@ def _faults(site: Site, signal: Signal, signals: dict[str, Watched]) -> Iterator
         if one.period_s > LONGEST_PERIOD_S or one.poll_s > LONGEST_PERIOD_S or (one.gaps_s and all_seldom):
             yield _TOO_SLOW
     most = _TOO_NOISY_IF_SLOW if one.period_s > _SLOW_S else _TOO_NOISY
-    if one.noise > most * signal.trigger / _SIGMAS_IN_TRIGGER:
+    if one.noise > most * signal.trigger / SIGMAS_IN_TRIGGER:
         yield f"over {most:g} times as noisy or coarse as the model assumes: train with this `noise`"
 
 

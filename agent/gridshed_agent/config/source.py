@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 from gridshed_agent.config.network import Seconds
 from gridshed_agent.config.units import UNITS, Unit, is_power, quantity_of
-from gridshed_agent.core.readings import Freshness
+from gridshed_agent.core.readings import USUAL_FRESHNESS, Freshness
 from gridshed_agent.core.signals import FREQ, PD, PG, QD, VM, is_signal
 from gridshed_agent.core.timing import Timing
 from gridshed_agent.files.settings import Range, SettingError
@@ -17,7 +17,6 @@ Ratio = Positive | tuple[Positive, Positive]  # or [primary, secondary]
 Sign = Literal[1, -1]
 # Where an instrument takes its voltage: on the line's side of the breaker, it is dead after a trip.
 VtSide = Literal["bus", "line"]
-_USUAL_AGE_S = 1.0  # it grows with the period of a slow signal, which an age of the user's own does not
 VT_SIDE_NEEDED = "say where the voltage is taken: bus, or line if it is dead while the breaker is open"
 
 
@@ -39,7 +38,7 @@ class SignalSettings:
 @dataclass(frozen=True, kw_only=True)
 class SourceSettings(ABC):
     name: str | None = None  # in logs and metrics; by default the type and the place in the list
-    max_age_s: Seconds = _USUAL_AGE_S
+    max_age_s: Seconds = USUAL_FRESHNESS.max_age_s
     sign: Sign = 1  # of powers
     ct_ratio: Ratio = 1.0
     pt_ratio: Ratio = 1.0
@@ -70,7 +69,7 @@ class SourceSettings(ABC):
 
     def freshness(self, signal: str) -> Freshness:
         max_age_s = self.listed.get(signal, SignalSettings()).max_age_s or self.max_age_s
-        return Freshness(max_age_s, follows_period=max_age_s == _USUAL_AGE_S)
+        return Freshness(max_age_s, follows_period=max_age_s == USUAL_FRESHNESS.max_age_s)
 
     def factor(self, name: str, signal: SignalSettings) -> float:
         """From the device's number to the signal."""

@@ -26,6 +26,10 @@ class Freshness:
         return max(self.max_age_s, _PERIODS_IN_AGE * min(pause_s, LONGEST_PERIOD_S) * self.follows_period)
 
 
+# Of a source with default settings. An age of the user's own does not follow the period.
+USUAL_FRESHNESS = Freshness(1.0, follows_period=True)
+
+
 class Readings:
     """Arrays are in the order of the mapping given."""
 

@@ -10,7 +10,7 @@ from gridshed_agent.core.modes import Shape, find_shape, level_at
 from gridshed_agent.core.signals import Floats
 
 # A trigger is at least five σ of the difference of two readings.
-_SIGMAS_IN_TRIGGER = 5 * math.sqrt(2)
+SIGMAS_IN_TRIGGER = 5 * math.sqrt(2)
 # The noise of a power reading grows with the power, by about this share of the step.
 _NOISE_SHARE = 0.001
 _MOST_NOISE = 3.0  # times what the trigger allows for
@@ -37,7 +37,7 @@ def noise_of(names: Sequence[str], trigger: Floats, traces: Sequence[Trace]) -> 
     """σ of one reading of each signal, after the step."""
     is_power = np.array([name.endswith(("_mw", "_mvar")) for name in names])
     largest_mva = np.max(np.abs([trace.steps.mean() for trace in traces]) * is_power)
-    noise: Floats = np.hypot(trigger / _SIGMAS_IN_TRIGGER, _NOISE_SHARE * largest_mva * is_power)
+    noise: Floats = np.hypot(trigger / SIGMAS_IN_TRIGGER, _NOISE_SHARE * largest_mva * is_power)
     return noise
 
 
@@ -50,9 +50,9 @@ def is_flat(traces: Sequence[Trace], noise: Floats) -> bool:
     # Second differences show the noise, with variance 6σ², and little of a swing.
     seen = sorted(math.sqrt(np.mean(np.diff(steps, 2) ** 2) / 6) for steps in scaled if len(steps) >= 10)
     noisier = min(max(1.2 * seen[len(seen) // 2], 1.0), _MOST_NOISE) if seen else 1.0
-    if any(_spread(steps) > _SIGMAS_IN_TRIGGER * noisier for steps in scaled):
+    if any(_spread(steps) > SIGMAS_IN_TRIGGER * noisier for steps in scaled):
         return False
-    trends = np.array([_slope_and_bend(without_spikes(s, _SIGMAS_IN_TRIGGER)) for s in scaled]) / noisier
+    trends = np.array([_slope_and_bend(without_spikes(s, SIGMAS_IN_TRIGGER)) for s in scaled]) / noisier
     # A swing moves each signal roughly as the step did. The cap is for an open line, which does not swing.
     weights = np.clip([steps.mean() for steps in scaled], -_WEIGHT_CAP, _WEIGHT_CAP)
     together = weights @ trends / max(float(np.linalg.norm(weights)), 1.0)
@@ -69,7 +69,7 @@ def settled_steps(traces: Sequence[Trace], noise: Floats, trigger: Floats, acted
     ]
     moving = np.array(
         [
-            _spread(t.steps / sigma, 4 * _PARTS) > _SIGMAS_IN_TRIGGER
+            _spread(t.steps / sigma, 4 * _PARTS) > SIGMAS_IN_TRIGGER
             for t, sigma in zip(traces, noise, strict=True)
         ]
     )

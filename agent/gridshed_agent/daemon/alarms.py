@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Iterable
 
+from gridshed_agent.core.cadence import LONGEST_PERIOD_S
 from gridshed_agent.core.controller import Controller
 from gridshed_agent.core.phases import IN_EVENT, Phase
 from gridshed_agent.core.readings import Readings
@@ -31,6 +32,11 @@ def event_logic_alarms(controller: Controller, readings: Readings, now_s: float)
         (Alarm.PEER_EXCESSIVE, controller.correction.refused),
     )
     return [*map(Alarm, controller.doubts(now_s)), *(alarm for alarm, applies in conditions if applies)]
+
+
+def has_slow_signal(controller: Controller, readings: Readings) -> bool:
+    """Since the last call. Such a signal would leave an event undecided, which is said beforehand."""
+    return max(readings.take_longest_pause_s(), controller.slowest_period_s) > LONGEST_PERIOD_S
 
 
 class AlarmTimers:

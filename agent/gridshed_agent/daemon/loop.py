@@ -8,14 +8,13 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from gridshed_agent.config.site import ModelFile, Site
-from gridshed_agent.core.cadence import LONGEST_PERIOD_S
 from gridshed_agent.core.card import ModelCard
 from gridshed_agent.core.controller import Controller, Event, Memory
 from gridshed_agent.core.phases import IN_EVENT, Phase
 from gridshed_agent.core.readings import Readings
 from gridshed_agent.core.rounds import Round
 from gridshed_agent.daemon._orders import LatchScreen, Order, OrderError
-from gridshed_agent.daemon.alarms import AlarmTimers, event_logic_alarms
+from gridshed_agent.daemon.alarms import AlarmTimers, event_logic_alarms, has_slow_signal
 from gridshed_agent.daemon.history import Input
 from gridshed_agent.daemon.metrics import Metrics
 from gridshed_agent.daemon.publisher import Command, Publisher
@@ -189,8 +188,7 @@ class Agent:
 
     def _read(self, frame: Frame) -> None:
         self.readings.update(frame.taken_s, frame.values)
-        # A signal that is too slow would leave an event undecided: say so beforehand.
-        if max(self.readings.take_longest_pause_s(), self._controller.slowest_period_s) > LONGEST_PERIOD_S:
+        if has_slow_signal(self._controller, self.readings):
             self._timers.saw_slow_signal(self._now_s)
 
     def _judge_orders(self) -> bool:
