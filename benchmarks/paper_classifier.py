@@ -1,6 +1,6 @@
 """Can bus 34 of IEEE 118 tell five outages apart from the flows on its own lines?
 
-python benchmarks/paper_classifier.py [--picture docs/classifier.png]
+python benchmarks/paper_classifier.py [--picture docs/reference/classifier.png]
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The closed-loop figures of docs/safety.md: fresh outages through real `gridshed-agent simulate` processes.
+"""The figures of docs/reference/safety.md: fresh outages through real `gridshed-agent simulate` processes.
 
 python benchmarks/safety.py [--study FILE --models DIR] [--samples 40] [--timed N] [--pairs 2000] [--hours 24]
 

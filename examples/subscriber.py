@@ -3,7 +3,7 @@
     python examples/subscriber.py 59 --host 127.0.0.1 --port 1883
 
 Put your own switching in `carry_out`. The clocks of this host and the agent must agree to well within
-the agent's `valid_for_s`. The payload is described in docs/interface.md.
+the agent's `valid_for_s`. The payload is described in docs/reference/interface.md.
 """
 
 import argparse

@@ -1,5 +1,5 @@
 # Meters by profile: two on one RS-485 line, one on the network.
-# It needs gridshed[serial]. Paths are relative to this file; docs/devices.md lists every key.
+# It needs gridshed[serial]. Paths are relative to this file; docs/reference/devices.md lists every key.
 model: ../../models/ieee118/bus_59.onnx
 mode: advisory
 state_dir: state

@@ -1,5 +1,5 @@
 # Bus quantities from a Modbus meter, line flows from MQTT.
-# Paths are relative to this file. docs/agent.md and docs/devices.md list every key.
+# Paths are relative to this file. docs/reference/agent.md and docs/reference/devices.md list every key.
 model: ../../models/ieee118/bus_59.onnx
 mode: advisory
 state_dir: state

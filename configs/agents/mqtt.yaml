@@ -1,5 +1,5 @@
 # The smallest useful config: every signal of the model comes as JSON on one MQTT topic.
-# Paths are relative to this file. docs/agent.md and docs/devices.md list every key.
+# Paths are relative to this file. docs/reference/agent.md and docs/reference/devices.md list every key.
 model: ../../models/ieee118/bus_59.onnx
 mode: advisory                  # `active` publishes to gridshed/59/setpoint, not .../advice
 state_dir: state

@@ -1,5 +1,5 @@
 # Bus quantities and one line from a synchrophasor stream (IEEE C37.118.2).
-# Paths are relative to this file. docs/devices.md lists every key.
+# Paths are relative to this file. docs/reference/devices.md lists every key.
 model: ../../models/ieee118/bus_59.onnx
 mode: advisory
 state_dir: state

@@ -1,5 +1,5 @@
 # Bus quantities from a Sparkplug B device, line flows from a gateway's list of tags.
-# Paths are relative to this file; docs/devices.md lists every key.
+# Paths are relative to this file; docs/reference/devices.md lists every key.
 model: ../../models/ieee118/bus_59.onnx
 mode: advisory
 state_dir: state

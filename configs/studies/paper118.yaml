@@ -1,4 +1,4 @@
-# The protocol of Zhou and Zhu on IEEE 118. docs/reproduction.md lists what differs from their set-up.
+# The protocol of Zhou and Zhu on IEEE 118. docs/reference/reproduction.md lists what differs from their set-up.
 name: paper118
 case: pglib:case118_ieee
 formulation: paper

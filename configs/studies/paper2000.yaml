@@ -1,4 +1,4 @@
-# The protocol of Zhou and Zhu on ACTIVSg2000. docs/reproduction.md lists what differs from their set-up.
+# The protocol of Zhou and Zhu on ACTIVSg2000. docs/reference/reproduction.md lists what differs from their set-up.
 name: paper2000
 case: matpower:case_ACTIVSg2000
 formulation: paper

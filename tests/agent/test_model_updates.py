@@ -30,7 +30,7 @@ def sha256(content):
 
 def run_documented(folder, verb):
     """The manual's own openssl command."""
-    manual = (Path(__file__).parents[2] / "docs/deployment.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/reference/deployment.md").read_text()
     command = re.search(rf"^openssl {verb} .*$", manual, re.MULTILINE)[0].replace("bus_59", "bus_7")
     subprocess.run(command.split(), cwd=folder, check=True)
 

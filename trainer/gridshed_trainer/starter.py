@@ -48,7 +48,7 @@ _MOST_PAIRS = 3000
 
 _STUDY = """\
 # A gridshed study of {summary}.
-# docs/studies.md lists every key. Paths are relative to this file.
+# docs/reference/studies.md lists every key. Paths are relative to this file.
 case: {case}
 frequency_hz: {frequency_hz:<17g} # nominal; the agents refuse a frequency far from it
 

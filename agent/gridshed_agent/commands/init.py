@@ -18,7 +18,7 @@ _MEANINGS = {
 
 _CONFIG = """\
 # The agent of bus {bus}{name}, from the study {study!r}.
-# docs/agent.md and docs/devices.md list every key. Paths are relative to this file.
+# docs/reference/agent.md and docs/reference/devices.md list every key. Paths are relative to this file.
 model: {model}
 mode: advisory                  # publishes on gridshed/{bus}/advice; `active` on .../setpoint
 state_dir: state                # under systemd: /var/lib/gridshed/{bus}
@@ -45,7 +45,7 @@ sources:
 """
 
 _CORRECTION = """
-# After an event, the agent corrects until its own limits hold: see docs/correction.md.
+# After an event, the agent corrects until its own limits hold: see docs/reference/correction.md.
 # correction:
 #   mode: own                   # `off` only raises the alarms; `peers` also needs the section below
 #   without_event: false        # true also corrects an overload that creeps up
@@ -55,7 +55,7 @@ _CORRECTION = """
 #   topic: gridshed/peers
 """
 _NO_CORRECTION = """
-# This model carries no sensitivities, so the agent cannot correct: see docs/correction.md.
+# This model carries no sensitivities, so the agent cannot correct: see docs/reference/correction.md.
 """
 
 

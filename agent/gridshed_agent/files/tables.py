@@ -1,4 +1,4 @@
-"""The one reader of users' tables, CSV or XLSX. docs/files.md lists what it accepts."""
+"""The one reader of users' tables, CSV or XLSX. docs/reference/files.md lists what it accepts."""
 
 import math
 import re

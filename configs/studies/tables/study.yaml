@@ -1,4 +1,4 @@
-# IEEE 30 with one table of each kind. docs/files.md describes their columns.
+# IEEE 30 with one table of each kind. docs/reference/files.md describes their columns.
 name: ieee30-tables
 case: pglib:case30_ieee
 costs: {table: costs.csv, reserves: reserves.csv}

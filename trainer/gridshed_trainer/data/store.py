@@ -1,6 +1,6 @@
 """A dataset on disk: `manifest.json`, and for each chunk a NumPy `.npy` array and a `.json` of notes.
 
-The notes are written last, so a chunk counts only when it is whole. docs/outputs.md has the format.
+The notes are written last, so a chunk counts only when it is whole. docs/reference/outputs.md has the format.
 """
 
 import io

@@ -1,4 +1,4 @@
-"""What a network is charged for its errors on each sample. docs/method.md compares the options."""
+"""What a network is charged for its errors on each sample. docs/reference/method.md compares the options."""
 
 from dataclasses import dataclass
 from typing import Any

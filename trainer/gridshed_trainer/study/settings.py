@@ -1,4 +1,4 @@
-"""The keys of a study file, with their defaults. docs/studies.md describes each."""
+"""The keys of a study file, with their defaults. docs/reference/studies.md describes each."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
