@@ -15,7 +15,7 @@ from gridshed_agent.errors import InputError, JobError
 from gridshed_trainer.data.events import Simulator
 from gridshed_trainer.data.fingerprint import fingerprint
 from gridshed_trainer.data.generate import generate
-from gridshed_trainer.data.layout import Layout, Outcome
+from gridshed_trainer.data.layout import Layout, SolveResult
 from gridshed_trainer.data.samples import catalogue, site_samples
 from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.data.store import open_dataset
@@ -92,7 +92,9 @@ def test_a_failed_sample_is_counted_with_its_cause_and_has_no_label(tmp_path):
     dataset = generate(study, tmp_path, Workers(1))
     causes = {f["scenario"]: (f["cause"].split(":")[0], f["samples"]) for f in summarise(dataset)["failures"]}
     assert causes == {"branch 1": ("collapse", 10), "branch 2": ("infeasible", 10)}
-    assert dataset.read_row(Layout.OUTCOME).tolist() == [Outcome.FAILED] * 20 + [Outcome.NO_ACTION] * 10
+    assert (
+        dataset.read_row(Layout.OUTCOME).tolist() == [SolveResult.FAILED] * 20 + [SolveResult.NO_ACTION] * 10
+    )
     samples = catalogue(dataset, 0.3)
     assert not (samples.train | samples.validation | samples.test)[:20].any()
 

@@ -10,9 +10,9 @@ from gridshed_trainer.data.samples import catalogue, site_samples
 from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.data.sites import chosen_sites
 from gridshed_trainer.grid.powerflow import carry_out
+from gridshed_trainer.learning.bus_data import bus_training_set, scaling_for, view, without_padding
 from gridshed_trainer.learning.graph import build_graph
 from gridshed_trainer.learning.guard import fit_guard
-from gridshed_trainer.learning.lesson import lesson, scaling_for, view, without_padding
 from gridshed_trainer.learning.losses import Loss, cvar, sample_losses
 from gridshed_trainer.learning.network import forward, initial_layers, scaled
 from gridshed_trainer.learning.response import linearise
@@ -64,11 +64,11 @@ def test_the_trigger_lies_between_a_quiet_period_and_an_outage(data, bus_2):
 
 def test_padding_changes_no_output(data, bus_2):
     scaling, size = scaling_for(bus_2, data[2]), len(bus_2.trigger)
-    padded = lesson(bus_2, scaling, 1.0)
+    padded = bus_training_set(bus_2, scaling, 1.0)
     assert padded.pre.shape[1] > size
     rng = stream(0)
     layers = [(rng.normal(size=w.shape), b) for w, b in initial_layers(3 * padded.pre.shape[1], (8,), rng)]
-    wide = forward(layers, scaled(padded.senses.scaling, padded.pre[:20], padded.step[:20]))
+    wide = forward(layers, scaled(padded.preprocessing.scaling, padded.pre[:20], padded.step[:20]))
     narrow = forward(
         without_padding(layers, size), scaled(scaling, bus_2.true.pre[:20], bus_2.true.step[:20])
     )

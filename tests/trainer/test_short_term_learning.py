@@ -16,7 +16,7 @@ from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.evaluation.fleet import Fleet
 from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.grid.powerflow import carry_out
-from gridshed_trainer.learning.lesson import view
+from gridshed_trainer.learning.bus_data import view
 from gridshed_trainer.learning.train import train
 from gridshed_trainer.models import read_models
 from gridshed_trainer.ols.security import is_secure

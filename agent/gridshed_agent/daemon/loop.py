@@ -19,7 +19,7 @@ from gridshed_agent.daemon.history import Input
 from gridshed_agent.daemon.metrics import Metrics
 from gridshed_agent.daemon.publisher import Command, Publisher
 from gridshed_agent.daemon.records import Recorder
-from gridshed_agent.daemon.status import Alarm, Outcome, Status
+from gridshed_agent.daemon.status import Alarm, EventSummary, Status
 from gridshed_agent.daemon.store import Store
 from gridshed_agent.daemon.systemd import Notifier
 from gridshed_agent.daemon.updates import Updater
@@ -65,7 +65,7 @@ class Agent:
         self._inputs: list[Input] = []  # since the last step, for the records
         self._orders: list[Order] = []  # not yet judged
         self._latch_screen = LatchScreen(memory.setpoint)
-        self._last_event: Outcome | None = None
+        self._last_event: EventSummary | None = None
         self._next_model: ModelFile | None = None
         self._notifier = Notifier()
         self._recorder = Recorder(site)
@@ -136,7 +136,7 @@ class Agent:
         rounds = controller.take_rounds() if controller.rounds else []
         if event:
             onset_ts = time.time() - (time.monotonic() - event.onset_s)
-            self._last_event = Outcome(event.id, onset_ts, event.decision.reason)
+            self._last_event = EventSummary(event.id, onset_ts, event.decision.reason)
         # Most frames change nothing, and then cost no more than the step above.
         changed = controller.phase is not self.status.phase or ordered or not isinstance(item, Frame)
         review_s = self._reviewed_s + (_QUIET_REVIEW_S if controller.quiet else _REVIEW_S)

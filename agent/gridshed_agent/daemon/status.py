@@ -40,7 +40,7 @@ class Alarm(StrEnum):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class EventSummary:
     """How an event ended."""
 
     id: int
@@ -54,7 +54,7 @@ class Status:
     setpoint: Setpoint | None  # None if the state file was unreadable
     restoration: Progress
     alarms: frozenset[Alarm]
-    last_event: Outcome | None
+    last_event: EventSummary | None
     model: str  # its SHA-256
 
     @property
@@ -64,3 +64,6 @@ class Status:
 
 def state_of(phase: Phase, setpoint: Setpoint) -> str:
     return LATCHED if setpoint.latched and phase is not Phase.BLOCKED else phase.value
+
+
+Outcome = EventSummary  # the released name

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from gridshed_agent.core.signals import Floats
     from gridshed_trainer.commands.arguments import Commands
     from gridshed_trainer.study.study import Study
-    from gridshed_trainer.testbed.outcome import Outcome
+    from gridshed_trainer.testbed.outcome import DemoResult
     from gridshed_trainer.testbed.plant import Plant
 
 STUDY = Path(testbed.__file__).with_name("ieee30.yaml")
@@ -94,7 +94,7 @@ def _check_paths(out: Path | None, picture: Path | None) -> None:
 
 def _play(
     arguments: argparse.Namespace, plant: "Plant", optimum_mw: "Floats", folder: Path, interrupt: Interrupt
-) -> "Outcome":
+) -> "DemoResult":
     from gridshed_trainer.testbed.agents import find_models
     from gridshed_trainer.testbed.demo import run_live
 

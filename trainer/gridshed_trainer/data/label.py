@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridshed_trainer.data.events import Event, SampleError, Simulator
-from gridshed_trainer.data.layout import Layout, Outcome
+from gridshed_trainer.data.layout import Layout, SolveResult
 from gridshed_trainer.data.plan import Piece
 from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.ols.problem import Solution
@@ -64,7 +64,7 @@ def label_chunk(job: Job, task: ChunkTask) -> tuple[NDArray[np.float32], Notes]:
             try:
                 event = simulator.event(scenario.kind, rng)
             except SampleError as error:
-                row[Layout.OUTCOME] = Outcome.FAILED
+                row[Layout.OUTCOME] = SolveResult.FAILED
                 notes.failures.append((str(scenario), sample, str(error)))
                 continue
             row[:] = job.layout.pack(event, loading(event.post, study.limits).max(initial=0))

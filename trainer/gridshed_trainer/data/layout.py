@@ -15,7 +15,7 @@ from gridshed_trainer.ols.security import flow_mva
 LABELS = ("alpha", "alpha_shed", "reserve_mw", "shed_mw")
 
 
-class Outcome(IntEnum):
+class SolveResult(IntEnum):
     FAILED = 0  # every other row of the sample is NaN
     NO_ACTION = 1
     ACTION = 2
@@ -63,13 +63,16 @@ class Layout:
         """`observed` is what the meters read after the event, if that is not its steady state."""
         post, solution = event.post, event.solution
         if solution and solution.status == "optimal":
-            head = (float(Outcome.ACTION), solution.cost_per_hour, loading_before)
+            head = (float(SolveResult.ACTION), solution.cost_per_hour, loading_before)
             labels = np.concatenate([getattr(solution, label) for label in LABELS])
             tail = (solution.flow_mva, solution.vm_pu)
         else:
-            head = (float(Outcome.NO_ACTION), 0.0, loading_before)
+            head = (float(SolveResult.NO_ACTION), 0.0, loading_before)
             labels = np.zeros(len(LABELS) * len(self.case.buses))
             tail = (flow_mva(post), post.vm_pu)
         after = self.meters.read(post) if observed is None else observed
         values = np.concatenate((features(self.meters.read(event.pre), after), labels))
         return np.concatenate((head, values[self._order], *tail), dtype=np.float32)
+
+
+Outcome = SolveResult  # the released name

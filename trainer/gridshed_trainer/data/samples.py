@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridshed_agent.core.signals import Flags, Floats
-from gridshed_trainer.data.layout import LABELS, Layout, Outcome
+from gridshed_trainer.data.layout import LABELS, Layout, SolveResult
 from gridshed_trainer.data.meters import Site
 from gridshed_trainer.data.plan import Kind
 from gridshed_trainer.data.screening import HARMLESS_LOADING
@@ -43,7 +43,7 @@ class SiteSamples:
 
 def catalogue(dataset: Dataset, test_share: float) -> Catalogue:
     outcome = dataset.read_row(Layout.OUTCOME)
-    labelled, acts = outcome != Outcome.FAILED, outcome == Outcome.ACTION
+    labelled, acts = outcome != SolveResult.FAILED, outcome == SolveResult.ACTION
     kind = np.array([scenario.kind for scenario in dataset.scenarios])[dataset.scenario_of]
     part = dataset.parts(test_share)
     light = dataset.read_row(Layout.LOADING_BEFORE) < HARMLESS_LOADING

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gridshed_trainer.data.layout import Layout, Outcome
+from gridshed_trainer.data.layout import Layout, SolveResult
 from gridshed_trainer.data.plan import Kind
 from gridshed_trainer.data.store import Dataset
 
@@ -26,9 +26,9 @@ def summarise(dataset: Dataset) -> dict[str, Any]:
         "fingerprint": dataset.folder.name,
         "samples": len(dataset),
         "by_kind": dict(kinds),
-        "action": int(np.sum(outcome == Outcome.ACTION)),
-        "no_action": int(np.sum(outcome == Outcome.NO_ACTION)),
-        "labelled_outages": int(np.sum(is_outage[dataset.scenario_of] & (outcome != Outcome.FAILED))),
+        "action": int(np.sum(outcome == SolveResult.ACTION)),
+        "no_action": int(np.sum(outcome == SolveResult.NO_ACTION)),
+        "labelled_outages": int(np.sum(is_outage[dataset.scenario_of] & (outcome != SolveResult.FAILED))),
         "failed": len(notes.failures),
         "failures": [{"scenario": s, "cause": cause, "samples": n} for (s, cause), n in failures.items()],
         "skipped_points": [{"point": point, "cause": cause} for point, cause in dict.fromkeys(notes.skipped)],

@@ -9,7 +9,7 @@ from gridshed_agent.core.signals import Floats
 from gridshed_trainer.data.contingencies import expand
 from gridshed_trainer.data.events import SampleError, Simulator
 from gridshed_trainer.data.label import Notes, note_solve
-from gridshed_trainer.data.layout import Layout, Outcome
+from gridshed_trainer.data.layout import Layout, SolveResult
 from gridshed_trainer.data.observed import observed
 from gridshed_trainer.data.plan import DISTURBANCES, RESPONSES, Kind, Scenario
 from gridshed_trainer.data.point_layout import PointLayout
@@ -84,7 +84,7 @@ def label_visits(job: VisitJob, task: VisitTask) -> tuple[NDArray[np.float16], N
     assert settings.operating_points
     each = settings.operating_points.samples
     samples = np.full((each * len(task.visits), layout.size), np.nan)
-    samples[:, Layout.OUTCOME] = Outcome.FAILED
+    samples[:, Layout.OUTCOME] = SolveResult.FAILED
     slopes = np.zeros((len(samples), *layout.slopes_shape), np.int8)
     notes.scenarios = [0] * len(samples)
     for place, (visit, point) in enumerate(task.visits):

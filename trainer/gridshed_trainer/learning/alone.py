@@ -8,7 +8,7 @@ import optax
 
 from gridshed_agent.core.signals import Flags
 from gridshed_trainer.data.samples import Catalogue
-from gridshed_trainer.learning.lesson import Lesson
+from gridshed_trainer.learning.bus_data import BusTrainingSet
 from gridshed_trainer.learning.losses import Loss, cvar, sample_losses
 from gridshed_trainer.learning.network import Layers, forward, initial_layers, scaled
 from gridshed_trainer.learning.optimiser import BANK_ROWS, draws_from, noise_bank, optimiser
@@ -21,7 +21,7 @@ _ROUND = 250
 
 
 def fit_alone(
-    lesson: Lesson,
+    lesson: BusTrainingSet,
     samples: Catalogue,
     seen: Flags,
     hidden: tuple[int, ...],
@@ -29,7 +29,7 @@ def fit_alone(
     steps: int,
     rng: np.random.Generator,
 ) -> Layers:
-    layers = initial_layers(len(lesson.senses.scaling.gain), hidden, rng)
+    layers = initial_layers(len(lesson.preprocessing.scaling.gain), hidden, rng)
     rows = np.flatnonzero(samples.train & seen & (samples.acts | samples.calm))
     if not samples.acts[rows].any():
         # No outage that needs action reaches this bus: its gate stays shut.
@@ -49,17 +49,17 @@ def fit_alone(
 
 @partial(jax.jit, static_argnums=0)
 def _round(loss: Loss, layers: Layers, state: Any, data: Any, bank: Any, steps: int, schedule: Any) -> Any:
-    lesson, acts, calm = data
+    bus, acts, calm = data
 
     def one_step(carry: Any, planned: Any) -> Any:
         (layers, state), (step, rows, offset) = carry, planned
         draws = draws_from(bank, offset, BATCH)
-        measured = lesson.senses.instruments.measure(lesson.pre[rows], lesson.step[rows], draws)
-        inputs = scaled(lesson.senses.scaling, *measured)
+        measured = bus.preprocessing.instruments.measure(bus.pre[rows], bus.step[rows], draws)
+        inputs = scaled(bus.preprocessing.scaling, *measured)
 
         def batch_loss(layers: Layers) -> Any:
             outputs = forward(layers, inputs)
-            return cvar(sample_losses(loss, outputs, lesson.price[rows], acts[rows], calm[rows]), loss.cvar)
+            return cvar(sample_losses(loss, outputs, bus.price[rows], acts[rows], calm[rows]), loss.cvar)
 
         updates, state = optimiser(_PEAK_RATE, steps, step).update(
             jax.grad(batch_loss)(layers), state, layers

@@ -20,9 +20,9 @@ from gridshed_trainer.data.meters import Site
 from gridshed_trainer.data.samples import Catalogue
 from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.grid.case import Indices
+from gridshed_trainer.learning.bus_data import View, price_scale
 from gridshed_trainer.learning.graph import build_graph
 from gridshed_trainer.learning.guard import fit_guard
-from gridshed_trainer.learning.lesson import View, price_scale
 from gridshed_trainer.learning.network import Layers, forward, price_z, scaled, to_price
 from gridshed_trainer.learning.runtime import jax
 from gridshed_trainer.learning.scaling import Scaling

@@ -13,7 +13,7 @@ from scipy.cluster.vq import kmeans2
 from gridshed_agent.core.signals import Flags, Floats
 from gridshed_trainer.data.samples import Catalogue
 from gridshed_trainer.grid.case import Indices
-from gridshed_trainer.learning.lesson import View
+from gridshed_trainer.learning.bus_data import View
 
 FACTORS = 3
 _MOST_OUTAGES = 192

@@ -15,7 +15,7 @@ import optax
 
 from gridshed_trainer.data.samples import Catalogue
 from gridshed_trainer.learning.alone import BATCH
-from gridshed_trainer.learning.lesson import Lesson
+from gridshed_trainer.learning.bus_data import BusTrainingSet
 from gridshed_trainer.learning.losses import Loss, cvar, sample_losses
 from gridshed_trainer.learning.network import Layers, forward, price_z, scaled, to_price
 from gridshed_trainer.learning.optimiser import BANK_ROWS, draws_from, noise_bank, optimiser
@@ -61,7 +61,7 @@ class Terms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stakes:
+class LossParameters:
     loss: Loss
     penalty: float
     price_scale: float
@@ -73,18 +73,18 @@ class _Team:
     """Networks of one width, stacked."""
 
     members: list[int]
-    lessons: Lesson
+    training_sets: BusTrainingSet
     layers: Layers
     state: Any
 
 
 def fit_together(
-    lessons: list[Lesson],
+    lessons: list[BusTrainingSet],
     networks: Sequence[Layers],
     samples: Catalogue,
     terms: Terms,
     response: Response,
-    stakes: Stakes,
+    stakes: LossParameters,
     steps: int,
     rng: np.random.Generator,
     pool: Executor,
@@ -114,13 +114,15 @@ def fit_together(
     return [tuned[i] for i in order]
 
 
-def _form_teams(lessons: list[Lesson], networks: Sequence[Layers]) -> list[_Team]:
-    waiting = dict(enumerate(lessons))
-    lessons.clear()
+def _form_teams(training_sets: list[BusTrainingSet], networks: Sequence[Layers]) -> list[_Team]:
+    waiting = dict(enumerate(training_sets))
+    training_sets.clear()
     teams = []
     while waiting:
-        width = max(lesson.pre.shape[1] for lesson in waiting.values())
-        members = [i for i, lesson in waiting.items() if lesson.pre.shape[1] == width][:_TEAM_SIZE]
+        width = max(training_set.pre.shape[1] for training_set in waiting.values())
+        members = [i for i, training_set in waiting.items() if training_set.pre.shape[1] == width][
+            :_TEAM_SIZE
+        ]
         stacked, layers = jax.tree.map(
             lambda *parts: jnp.asarray(np.stack(parts)), *((waiting.pop(i), networks[i]) for i in members)
         )
@@ -131,8 +133,8 @@ def _form_teams(lessons: list[Lesson], networks: Sequence[Layers]) -> list[_Team
 def _run(team: _Team, rows: Any, offset: int) -> Any:
     return _outputs(
         team.layers,
-        team.lessons,
-        noise_bank(team.lessons.pre.shape[2]),
+        team.training_sets,
+        noise_bank(team.training_sets.pre.shape[2]),
         rows,
         offset + 997 * np.array(team.members),
     )
@@ -143,15 +145,21 @@ def _learn(team: _Team, inputs: Any, slope: Any, steps: int, step: int) -> None:
 
 
 @jax.jit
-def _outputs(layers: Layers, lessons: Lesson, bank: Any, rows: Any, offsets: Any) -> Any:
+def _outputs(layers: Layers, training_sets: BusTrainingSet, bank: Any, rows: Any, offsets: Any) -> Any:
     def one_site(arguments: Any) -> Any:
-        layers, senses, pre, step, offset = arguments
-        pre, step = senses.instruments.measure(pre, step, draws_from(bank, offset, BATCH))
-        inputs = scaled(senses.scaling, pre, step)
-        return inputs, forward(layers, inputs), (jnp.abs(step) > senses.trigger).any(axis=-1)
+        layers, preprocessing, pre, step, offset = arguments
+        pre, step = preprocessing.instruments.measure(pre, step, draws_from(bank, offset, BATCH))
+        inputs = scaled(preprocessing.scaling, pre, step)
+        return inputs, forward(layers, inputs), (jnp.abs(step) > preprocessing.trigger).any(axis=-1)
 
-    sites = (layers, lessons.senses, lessons.pre[:, rows], lessons.step[:, rows], offsets)
-    return *jax.lax.map(one_site, sites), lessons.price[:, rows]
+    sites = (
+        layers,
+        training_sets.preprocessing,
+        training_sets.pre[:, rows],
+        training_sets.step[:, rows],
+        offsets,
+    )
+    return *jax.lax.map(one_site, sites), training_sets.price[:, rows]
 
 
 @jax.jit
@@ -165,11 +173,13 @@ def _update(layers: Layers, state: Any, inputs: Any, slope: Any, steps: int, ste
     return jax.lax.map(one_site, (layers, state, inputs, slope))
 
 
-def _joint_loss(stakes: Stakes, outputs: Any, triggered: Any, price: Any, rows: Any, truth: Any) -> Any:
+def _joint_loss(
+    parameters: LossParameters, outputs: Any, triggered: Any, price: Any, rows: Any, truth: Any
+) -> Any:
     """`outputs`, `triggered` and `price` are [site, sample, …]."""
     terms, response, acts, calm = truth
     acts, calm, outage = acts[rows], calm[rows], response.outage[rows]
-    alpha, alpha_shed = (stakes.price_scale * to_price(price_z(outputs))).T
+    alpha, alpha_shed = (parameters.price_scale * to_price(price_z(outputs))).T
     # The gate is open or shut, as in the agent, and has the slope of a sigmoid.
     soft = jax.nn.sigmoid(outputs[..., 2].T)
     acting = triggered.T * (soft + jax.lax.stop_gradient((soft >= 0.5) - soft))
@@ -185,18 +195,18 @@ def _joint_loss(stakes: Stakes, outputs: Any, triggered: Any, price: Any, rows: 
     )
     excess = _STRESS_SOFTNESS * jax.nn.softplus((stress - _STRESS_AIM) / _STRESS_SOFTNESS).sum(axis=1)
     # A margin costs more on a costly outage. Weighing its excess more gives every outage the same safety.
-    excess *= 1 + terms.cost(best_reserve, best_shed) / stakes.mean_cost
+    excess *= 1 + terms.cost(best_reserve, best_shed) / parameters.mean_cost
     imbalance = jnp.abs((reserve + shed - best_reserve - best_shed).sum(axis=1))
     # A bus that should shed is pulled back even from a price at which it sheds nothing.
     shed_error = jnp.abs(jnp.where(best_shed > _SOLVER_MW, acting * wanted, shed) - best_shed)
     departure = acts * (shed_error + jnp.abs(reserve - best_reserve)).sum(axis=1)
-    surcharge = stakes.price_scale * (_IMBALANCE_PRICE * imbalance + _DEPARTURE_PRICE * departure)
-    cost = (terms.cost(reserve, shed) + surcharge) / stakes.mean_cost
+    surcharge = parameters.price_scale * (_IMBALANCE_PRICE * imbalance + _DEPARTURE_PRICE * departure)
+    cost = (terms.cost(reserve, shed) + surcharge) / parameters.mean_cost
     needless = calm * jnp.log1p(shed.sum(axis=1) / _NEEDLESS_MW)
     open_gate = calm * (triggered * jax.nn.softplus(outputs[..., 2])).mean(axis=0)
-    label_error = (triggered * sample_losses(stakes.loss, outputs, price, acts, calm)).mean(axis=0)
+    label_error = (triggered * sample_losses(parameters.loss, outputs, price, acts, calm)).mean(axis=0)
     return (
-        stakes.penalty * _PER_STRESS * cvar(excess * ~calm, stakes.loss.cvar) * stakes.loss.cvar
+        parameters.penalty * _PER_STRESS * cvar(excess * ~calm, parameters.loss.cvar) * parameters.loss.cvar
         + (
             cost + _PER_NEEDLESS_SHED * needless + _PER_OPEN_GATE * open_gate + _PER_LABEL_ERROR * label_error
         ).mean()
@@ -204,3 +214,5 @@ def _joint_loss(stakes: Stakes, outputs: Any, triggered: Any, price: Any, rows: 
 
 
 _slope = jax.jit(jax.grad(_joint_loss, argnums=1), static_argnums=0)
+
+Stakes = LossParameters  # the released name

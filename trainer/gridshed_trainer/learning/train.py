@@ -22,22 +22,22 @@ from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.data.sites import chosen_sites
 from gridshed_trainer.data.store import Dataset
 from gridshed_trainer.learning.alone import BATCH, fit_alone
-from gridshed_trainer.learning.export import export, site_offers
-from gridshed_trainer.learning.lesson import (
-    Lesson,
+from gridshed_trainer.learning.bus_data import (
+    BusTrainingSet,
     View,
-    lesson,
+    bus_training_set,
     price_scale,
     scaling_for,
     view,
     without_padding,
 )
+from gridshed_trainer.learning.export import export, site_offers
 from gridshed_trainer.learning.losses import Loss
 from gridshed_trainer.learning.network import Layers
 from gridshed_trainer.learning.ranged.train import RangeTrainer
 from gridshed_trainer.learning.response import linearise
 from gridshed_trainer.learning.scaling import Scaling
-from gridshed_trainer.learning.together import Stakes, Terms, fit_together
+from gridshed_trainer.learning.together import LossParameters, Terms, fit_together
 from gridshed_trainer.learning.watching import watching_models
 from gridshed_trainer.models import replace_models
 from gridshed_trainer.progress import progress, say
@@ -125,7 +125,7 @@ class _Trainer:
         seen_by = self.view(site)
         scaling = scaling_for(seen_by, self.samples)
         layers = fit_alone(
-            lesson(seen_by, scaling, self.scale),
+            bus_training_set(seen_by, scaling, self.scale),
             self.samples,
             seen_by.seen,
             settings.training.hidden,
@@ -137,16 +137,27 @@ class _Trainer:
 
     def train_together(self, fits: Sequence[_Fit], pool: Executor) -> None:
         started, samples, settings = time.perf_counter(), self.samples, self.study.settings
-        lessons, columns = map(list, zip(*pool.map(self._lesson_and_terms, fits), strict=True))
+        training_sets, columns = map(list, zip(*pool.map(self._training_set_and_terms, fits), strict=True))
         terms = Terms(*(np.stack(parts, axis=-1) for parts in zip(*columns, strict=True)))
         del columns
         response = linearise(self.study, self.dataset, samples, [fit.site for fit in fits])
         mean_cost = float(terms.cost(terms.reserve_mw, terms.shed_mw)[samples.acts & samples.train].mean())
-        stakes = Stakes(self.loss, settings.training.penalty, self.scale, max(mean_cost, self.scale))
+        parameters = LossParameters(
+            self.loss, settings.training.penalty, self.scale, max(mean_cost, self.scale)
+        )
         networks, rng = [fit.layers for fit in fits], stream(settings.seed, "together")
         with progress("tune together", self.steps, "step") as bar:
             tuned = fit_together(
-                lessons, networks, samples, terms, response, stakes, self.steps, rng, pool, bar.update
+                training_sets,
+                networks,
+                samples,
+                terms,
+                response,
+                parameters,
+                self.steps,
+                rng,
+                pool,
+                bar.update,
             )
         for fit, layers in zip(fits, tuned, strict=True):
             fit.layers = layers
@@ -157,7 +168,7 @@ class _Trainer:
         version = 1 if self.old_labels else FORMAT_VERSION
         return export(self.study, self.view(fit.site), self.samples, fit.scaling, layers, version)
 
-    def _lesson_and_terms(self, fit: _Fit) -> tuple[Lesson, Terms]:
+    def _training_set_and_terms(self, fit: _Fit) -> tuple[BusTrainingSet, Terms]:
         seen_by, names = self.view(fit.site), fit.site.signals
         true, (reserve, shed) = seen_by.true, site_offers(self.study, fit.site)
         nothing, post = np.zeros(len(true.alpha)), true.pre + true.step
@@ -171,4 +182,6 @@ class _Trainer:
             true.reserve_mw,
             true.shed_mw,
         )
-        return lesson(seen_by, fit.scaling, self.scale), Terms(*(np.asarray(x, np.float32) for x in terms))
+        return bus_training_set(seen_by, fit.scaling, self.scale), Terms(
+            *(np.asarray(x, np.float32) for x in terms)
+        )

@@ -10,7 +10,7 @@ from gridshed_agent.errors import JobError
 from gridshed_trainer.evaluation.actuators import SHED_DELAY_S, UNIT_LAG_S
 from gridshed_trainer.testbed.agents import ModelFile, write_configs
 from gridshed_trainer.testbed.condition import condition
-from gridshed_trainer.testbed.outcome import BusOutcome, Outcome
+from gridshed_trainer.testbed.outcome import BusResult, DemoResult
 from gridshed_trainer.testbed.plant import Action, Plant
 from gridshed_trainer.testbed.processes import Children, Interrupt, python_module
 from gridshed_trainer.testbed.rig import Layout, Rig, open_rig
@@ -34,7 +34,7 @@ def run_live(
     interrupt: Interrupt,
     correction: Mode = "own",
     killed: int | None = None,
-) -> Outcome:
+) -> DemoResult:
     """Leaves configs and logs in `folder`, and no process. The agent of bus `killed` dies before the trip."""
     layout = Layout(list(models), "mixed", _RATE_HZ, shed_delay_s=SHED_DELAY_S, unit_lag_s=UNIT_LAG_S)
     folder.mkdir(parents=True, exist_ok=True)
@@ -107,7 +107,7 @@ class _Course:
         return self.relief_s is not None and now_s - rig.tripped_s - self.relief_s > _SECURE_S
 
 
-def _trip(rig: Rig, optimum_mw: Floats, correction: Mode) -> Outcome:
+def _trip(rig: Rig, optimum_mw: Floats, correction: Mode) -> DemoResult:
     plant, study = rig.plant, rig.plant.study
     intact, tripped_ts = condition(study, plant.state), time.time()
     rig.switch(tripped=True)
@@ -123,7 +123,7 @@ def _trip(rig: Rig, optimum_mw: Floats, correction: Mode) -> Outcome:
     if corrected_s := [at_s for bus, at_s in rig.ordered_s.items() if at_s != predicted_s.get(bus)]:
         print(f"Correct: {len(corrected_s)} agents change their setpoints, and {_shed(ordered)}.", flush=True)
     numbers, branches = study.case.buses.number, study.case.branches
-    return Outcome(
+    return DemoResult(
         case=study.case.name,
         outage=str(plant.outage),
         branch_ends=tuple(
@@ -134,7 +134,7 @@ def _trip(rig: Rig, optimum_mw: Floats, correction: Mode) -> Outcome:
         final=condition(study, plant.state),
         delays_s=tuple(at_s - rig.tripped_s for at_s in predicted_s.values()),
         buses=tuple(
-            BusOutcome(
+            BusResult(
                 bus,
                 ("Modbus" if bus in rig.modbus.device_ids else "MQTT") if bus in rig.agents else "",
                 decisions[bus],

@@ -6,7 +6,7 @@ from gridshed_trainer.testbed.condition import Condition
 
 
 @dataclass(frozen=True)
-class BusOutcome:
+class BusResult:
     bus: int
     meter: str  # `Modbus` or `MQTT`; empty without an agent
     decision: str
@@ -16,7 +16,7 @@ class BusOutcome:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class DemoResult:
     case: str
     outage: str
     branch_ends: tuple[tuple[int, int], ...]
@@ -24,7 +24,7 @@ class Outcome:
     tripped: Condition
     final: Condition
     delays_s: tuple[float, ...]  # from the trip to each bus's predicted setpoint
-    buses: tuple[BusOutcome, ...]
+    buses: tuple[BusResult, ...]
     predicted: Condition | None = None  # had the predicted setpoints been carried out in full
     correction: str = "off"
     corrected_s: tuple[float, ...] = ()  # from the trip to the last setpoint of each bus that corrected
@@ -46,7 +46,7 @@ class Outcome:
         return sum(bus.optimum_mw for bus in self.buses)
 
 
-def describe(outcome: Outcome) -> list[str]:
+def describe(outcome: DemoResult) -> list[str]:
     lines = [f"{'bus':>5}  {'meter':<8}{'decision':<20}{'predicted MW':>12}{'shed MW':>10}{'optimum MW':>12}"]
     lines += [
         f"{bus.bus:>5}  {bus.meter:<8}{bus.decision:<20}"
@@ -80,3 +80,6 @@ def _last(delays_s: tuple[float, ...]) -> str:
     return (
         f"its last setpoint came {max(delays_s):.1f} s after the trip" if delays_s else "it changed nothing"
     )
+
+
+Outcome, BusOutcome = DemoResult, BusResult  # the released names

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from xml.sax.saxutils import escape
 
-from gridshed_trainer.testbed.outcome import Outcome
+from gridshed_trainer.testbed.outcome import DemoResult
 
 _WIDTH, _HEIGHT = 960, 400
 _TOP, _BOTTOM = 136, 344
@@ -33,7 +33,7 @@ class _Panel:
     limit: float | None = None  # drawn as a line; such a panel also prints its values
 
 
-def draw(outcome: Outcome) -> str:
+def draw(outcome: DemoResult) -> str:
     title = (
         f"{outcome.case} loses {outcome.outage}: the agents take the worst line "
         f"from {outcome.tripped.worst_pct:.1f}% to {outcome.final.worst_pct:.1f}%"
@@ -57,7 +57,7 @@ def draw(outcome: Outcome) -> str:
     return "\n".join(parts)
 
 
-def _loadings(outcome: Outcome) -> _Panel:
+def _loadings(outcome: DemoResult) -> _Panel:
     worst = list(map(max, outcome.tripped.loading_pct, outcome.final.loading_pct))
     rows = sorted(range(len(worst)), key=lambda k: -worst[k])[:_SHOWN_BRANCHES]
     states = (
@@ -70,7 +70,7 @@ def _loadings(outcome: Outcome) -> _Panel:
     return _Panel(56, 360, "Most loaded lines, % of rating", "branch (its buses)", groups, series, limit=100)
 
 
-def _course(outcome: Outcome) -> Iterator[str]:
+def _course(outcome: DemoResult) -> Iterator[str]:
     left, width, before_s = 56.0, 360.0, 1.0
     points = [(-before_s, outcome.intact.worst_pct), (0.0, outcome.intact.worst_pct), *outcome.course]
     values, end_s = [100.0, *(pct for _, pct in points)], points[-1][0]
@@ -103,7 +103,7 @@ def _course(outcome: Outcome) -> Iterator[str]:
     yield _text(left + width / 2, _BOTTOM + 38, "seconds after the trip", 12, _MUTED, "middle")
 
 
-def _sheds(outcome: Outcome) -> _Panel:
+def _sheds(outcome: DemoResult) -> _Panel:
     largest = sorted(outcome.buses, key=lambda bus: -max(bus.shed_mw, bus.optimum_mw))[:_SHOWN_BUSES]
     buses = [b for b in outcome.buses if b in largest and max(b.shed_mw, b.optimum_mw) >= _SHOWN_MW]
     series = [

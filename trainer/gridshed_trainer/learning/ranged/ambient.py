@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gridshed_agent.core.signals import FREQ, PD, QD, Flags, Floats, branch_p, branch_q, branch_row
-from gridshed_trainer.learning.lesson import View
+from gridshed_trainer.learning.bus_data import View
 
 _MOVING_SHARE = 0.35
 _LEAST = 0.3  # of the largest σ

@@ -14,7 +14,7 @@ import numpy as np
 
 from gridshed_agent.core.card import Line
 from gridshed_agent.core.signals import VM, Flags, Floats, branch_p, branch_q
-from gridshed_trainer.learning.lesson import View
+from gridshed_trainer.learning.bus_data import View
 from gridshed_trainer.learning.network import asinh, scaled
 from gridshed_trainer.learning.runtime import jnp
 from gridshed_trainer.learning.scaling import Scaling

@@ -10,8 +10,8 @@ import numpy as np
 
 from gridshed_agent.core.signals import PG, Flags, Floats
 from gridshed_trainer.grid.case import Indices
+from gridshed_trainer.learning.bus_data import View
 from gridshed_trainer.learning.guard import clustered
-from gridshed_trainer.learning.lesson import View
 
 _ACTING_PATTERNS, _CALM_PATTERNS = 32, 16
 _MOST_NUMBERS = 16_000  # in one set of patterns, which bounds the file of a bus with many lines

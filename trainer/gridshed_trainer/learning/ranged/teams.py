@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridshed_trainer.data.noise import Instruments
-from gridshed_trainer.learning.lesson import View
+from gridshed_trainer.learning.bus_data import View
 from gridshed_trainer.learning.network import Layers, forward
 from gridshed_trainer.learning.optimiser import draws_from
 from gridshed_trainer.learning.ranged.ambient import circuits, moved

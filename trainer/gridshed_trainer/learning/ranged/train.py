@@ -14,8 +14,8 @@ from gridshed_trainer.data.plan import Kind
 from gridshed_trainer.data.point_store import PointDataset
 from gridshed_trainer.data.samples import Catalogue, site_samples
 from gridshed_trainer.data.sampling import stream
+from gridshed_trainer.learning.bus_data import View, price_scale, view
 from gridshed_trainer.learning.export import finished_model, site_lines
-from gridshed_trainer.learning.lesson import View, price_scale, view
 from gridshed_trainer.learning.losses import Loss
 from gridshed_trainer.learning.network import Layers, forward, initial_layers, price_z, to_price
 from gridshed_trainer.learning.ranged.ambient import with_ambient
