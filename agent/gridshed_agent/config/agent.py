@@ -25,24 +25,43 @@ _FEEDER_MW = (0.001, 500.0)
 @dataclass(frozen=True, kw_only=True)
 class AgentConfig:
     model: Path
+    """The bus's model file. It names the bus and its signals."""
     mode: Mode
+    """`active` publishes setpoints, and takes only a cleared model. `advisory` publishes advice."""
     sources: tuple[AnySource, ...]
+    """The devices and feeds that supply the signals."""
     state_dir: Path = Path("state")
+    """The folder for the state file and the event records."""
     mqtt: Broker = field(default_factory=Broker)
+    """The broker on which the agent publishes."""
     metrics: MetricsEndpoint | None = field(default_factory=MetricsEndpoint)
+    """The Prometheus endpoint. `null` turns it off."""
     commands: bool = False
+    """Whether the agent obeys its command topic."""
     max_shed_mw: Annotated[float, Range(min=0)] | None = None
+    """The site's own limit. No model and no correction takes the shed above it."""
     feeders: tuple[Feeder, ...] = ()
+    """With this table, the setpoint also names the feeders to open."""
     feeder_tolerance_mw: Annotated[float, Range(min=0, max=_FEEDER_MW[1])] = 0.0
+    """A shortfall up to this opens no further feeder. At 0, the smallest shed opens one."""
     restore: RestorePlan = field(default_factory=RestorePlan)
+    """How load comes back."""
     model_key: Path | None = None
+    """A public key. Every model must then be signed with its private key."""
     max_records_mb: Annotated[float, Range(min=0)] = 50.0
+    """The most that event records may take on disk. 0 keeps none."""
     valid_for_s: Annotated[float, Range(min=2, max=3600)] = 5.0  # longer than the second between repeats
+    """The time from a setpoint's `ts` to its `valid_until`."""
     timing: Timing = field(default_factory=Timing)
+    """The times that shape an event."""
     correction: CorrectionPlan | CorrectionMode = field(default_factory=CorrectionPlan)
+    """The mode of the correction, or a section with the mode and further keys. The default mode is `own`."""
     peers: PeerSettings | None = None
-    strict_commands: bool = False  # a command needs `ts`, and one that releases load also `event_id`
+    """The link that `correction: peers` needs. In any other mode it is not used."""
+    strict_commands: bool = False
+    """Whether a command must carry `ts`, and `event_id` too if it releases load. `init` writes `true`."""
     max_command_age_s: Annotated[float, Range(min=1, max=3600)] = 10.0
+    """A command whose `ts` is older than this is ignored."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "correction", self.correction_plan)

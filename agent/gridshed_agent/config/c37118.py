@@ -24,30 +24,49 @@ _MAX_TIME_ERROR_S: float | None = 26e-6
 @dataclass(frozen=True, kw_only=True)
 class PmuSignal(SignalSettings):
     current: Phasors | None = None
-    analog: Channel | None = None  # in place of phasors
-    # By default, the source's:
+    """For a power: one positive-sequence phasor (S = 3·V·conj(I)), or a list of the three phases."""
+    analog: Channel | None = None
+    """An analog channel to take in place of phasors. Its value is multiplied by `unit` and `scale`."""
     pmu: PmuName | None = None
+    """In place of the source's."""
     voltage: Phasors | None = None
-    voltage_pmu: PmuName | None = None  # if the voltage is not in the same PMU as the current
+    """In place of the source's."""
+    voltage_pmu: PmuName | None = None
+    """In place of the source's."""
     vt_side: VtSide | None = None
+    """In place of the source's."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class PmuSettings(SourceSettings):
     host: str
+    """The PMU or the concentrator."""
     port: Port
+    """Its port."""
     stream_id: IdCode
+    """The IDCODE of its frames."""
     signals: dict[str, PmuSignal]
-    pmu: PmuName | None = None  # by default, the stream's only one
+    """The signals to take, by name."""
+    pmu: PmuName | None = None
+    """The station name or ID code of the PMU to read, if the stream has several."""
     voltage: Phasors | None = None
+    """The voltage to neutral, as one positive-sequence phasor or a list of the three phases. `vm_pu` is its
+    magnitude, or the mean of the three."""
     voltage_pmu: PmuName | None = None
+    """The PMU that has the voltage, if it is another than that of the current. Both must be synchronised."""
     vt_side: VtSide | None = None
+    """The side of the breaker on which the voltage is taken. A branch or a generator needs it."""
     timeout_s: Seconds = 1.0
-    max_skew_s: Seconds | None = 2.0  # between a frame's time and this host's clock
+    """After this long without a sound frame, the agent starts again."""
+    max_skew_s: Seconds | None = 2.0
+    """How far a frame's time may be from this host's clock. `null` allows any."""
     accept_unsynchronised: bool = True
+    """Whether to use a PMU that has lost its time. P and Q from one PMU do not depend on its clock."""
     accept_modified: bool = False
+    """Whether to use data that a concentrator marks as changed or filled in."""
     # Each transport declares the key itself, so that its earlier arguments keep their places.
     max_time_error_s = _MAX_TIME_ERROR_S
+    """The largest time error for a power across two PMUs. `null` allows any."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -109,8 +128,10 @@ class PmuTcpSettings(PmuSettings):
 class PmuUdpSettings(PmuSettings):
     type: Literal["c37118_udp"]
     port: Port = 4713
-    local_port: Port | None = None  # by default, any free one
-    spontaneous: bool = False  # the PMU sends data and CFG-2 unasked, and takes no commands
+    local_port: Port | None = None
+    """The port on which the agent listens, or any free one if unset. It hears only `host`."""
+    spontaneous: bool = False
+    """Set it if the device sends data and CFG-2 unasked. The agent then sends nothing."""
     max_time_error_s: Seconds | None = _MAX_TIME_ERROR_S
 
     def __post_init__(self) -> None:

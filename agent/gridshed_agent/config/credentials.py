@@ -19,6 +19,7 @@ class Credential:
     """A file that systemd hands to the service, through `LoadCredential=` or its kin."""
 
     credential: str
+    """The name of a systemd credential, which can stand wherever a secret's path does."""
 
     def __post_init__(self) -> None:
         if not self.credential or "/" in self.credential or not self.credential.isprintable():
@@ -30,9 +31,12 @@ SecretFile = Path | Credential
 
 @dataclass(frozen=True)
 class Tls:
-    ca_file: SecretFile | None = None  # by default, the system's authorities
+    ca_file: SecretFile | None = None
+    """The authorities to trust, in PEM form. If unset, those of the system."""
     cert_file: SecretFile | None = None
-    key_file: SecretFile | None = None  # by default, inside `cert_file`
+    """The client certificate, in PEM form."""
+    key_file: SecretFile | None = None
+    """Its key, without a passphrase, unless that is inside `cert_file`."""
 
     def __post_init__(self) -> None:
         if self.key_file and not self.cert_file:

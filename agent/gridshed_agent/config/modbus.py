@@ -31,20 +31,35 @@ class ModbusSettings(SourceSettings):
     """What does not depend on the transport."""
 
     signals: dict[str, Register] = field(default_factory=dict)
+    """The register of each signal that no profile supplies."""
     profile: ProfileName | Path | None = None
+    """The kind of meter, or the path of your own profile."""
     measures: str | tuple[str, ...] = ()
+    """With a profile: any of `voltage`, `frequency`, and one of `load`, `generation` and `branch_<row>`."""
     vt_side: VtSide | None = None
+    """With a profile: the side of the breaker on which the voltage is taken. A branch or a generator needs
+    it."""
     device_id: Annotated[int, Range(min=0, max=255)] = 1
+    """The device's Modbus address."""
     poll_s: Period = _UNSET
+    """From the start of one round of reads to the next; at most 2. If unset, 0.033, or a tenth of `renewal_s`
+    if that is longer."""
     timeout_s: Seconds | None = None
+    """The wait for a connection or a whole reply. If unset, 0.5, or 0.25 for RTU or a shared connection."""
     connect_pause_s: Pause = _UNSET
+    """A pause after connecting. If unset, the profile's, or none."""
     request_pause_s: Pause = _UNSET
-    # By default, the profile's:
+    """A pause after each reply. If unset, the profile's, or none."""
     function: Function | None = None
+    """In place of the profile's, or of the default."""
     byte_order: Order | None = None
+    """In place of the profile's, or of the default."""
     word_order: Order | None = None
+    """In place of the profile's, or of the default."""
     max_gap: Gap | None = None
+    """In place of the profile's, or of the default."""
     max_registers: Count | None = None
+    """In place of the profile's, or of the default."""
 
     def __post_init__(self) -> None:
         self._fill_in_pace()
@@ -190,11 +205,16 @@ class ModbusSettings(SourceSettings):
 class ModbusTcpSettings(ModbusSettings):
     type: Literal["modbus_tcp", "modbus_rtu_tcp"]
     host: str
+    """The meter or the gateway."""
     port: Port = 502
-    # By default, once the gateway shows that it keeps only one client. RTU framing always shares.
+    """Its port."""
     share_connection: bool | None = None
-    wires: Literal[3, 4] | None = None  # by default, as the meter's voltages show
-    renewal_s: Period | None = None  # by default, the profile's
+    """Whether sources on one host and port use one connection. If unset, they do so once the gateway shows
+    that it keeps only one client. RTU framing always shares."""
+    wires: Literal[3, 4] | None = None
+    """With a profile: how the meter is wired. If unset, its voltages show that."""
+    renewal_s: Period | None = None
+    """How often the meter renews its values; at most 2. If unset, the profile's, or the agent learns it."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -213,12 +233,19 @@ class ModbusTcpSettings(ModbusSettings):
 class ModbusRtuSettings(ModbusSettings):
     type: Literal["modbus_rtu"]
     serial_port: Path
+    """The port is locked, so `check` cannot read it beside a running agent."""
     baud_rate: Annotated[int, Range(min=300, max=4_000_000)] = 19200
+    """Bits a second."""
     parity: Literal["none", "even", "odd"] = "even"
+    """The line's parity."""
     stop_bits: Literal[1, 2] = 1
-    local_echo: bool = False  # the adapter hears its own requests
+    """The line's stop bits."""
+    local_echo: bool = False
+    """Set it for an adapter that hears its own requests."""
     wires: Literal[3, 4] | None = None
+    """As for `modbus_tcp`."""
     renewal_s: Period | None = None
+    """As for `modbus_tcp`."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

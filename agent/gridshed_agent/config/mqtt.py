@@ -19,11 +19,17 @@ TimeFormat = Literal["unix_s", "unix_ms", "iso8601"]
 
 @dataclass(frozen=True, kw_only=True)
 class MqttSignal(SignalSettings):
-    topic: str | None = None  # by default, the source's; without key or path, its payload is one number
-    key: str | None = None  # in the JSON object; by default the signal's name
+    topic: str | None = None
+    """In place of the source's. Without `key` or `path`, its payload is one number."""
+    key: str | None = None
+    """The signal's key in the JSON object. If unset, it is the signal's name."""
     path: JsonPath | None = None
+    """In place of `key`: a path such as `a.b[0]`, or its steps as a list if a key holds a dot."""
     on_change: bool = False
-    tag: str | None = None  # its id in the source's `tags`; by default the signal's name
+    """Set it if the sender is silent while the value holds, and raise `max_age_s` to its longest silence.
+    After a start or a lost connection, the signal is missing until it is next sent."""
+    tag: str | None = None
+    """The signal's id in the list of tags. If unset, it is the signal's name."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -45,12 +51,20 @@ class MqttSignal(SignalSettings):
 class TagList:
     """A message's list of tags. All paths but the first start at one tag."""
 
-    path: JsonPath | None = None  # by default, the message is the list, or one tag
+    path: JsonPath | None = None
+    """Where the message has the list, or a single tag. If unset, the message itself is the list."""
     id_path: JsonPath = "id"
-    value_path: JsonPath | None = None  # by default, `value` or `v`
-    quality_path: JsonPath | None = None  # by default, `quality` or `q`
-    good: tuple[bool | int | str, ...] = ()  # by default, true, good and 192
-    ts_path: JsonPath | None = None  # by default, the message's time holds
+    """Where a tag has its id, which is text or a number."""
+    value_path: JsonPath | None = None
+    """Where a tag has its value. If unset, `value` or else `v`."""
+    quality_path: JsonPath | None = None
+    """Where a tag has its quality. If unset, `quality` or else `q`. A tag without one is good."""
+    good: tuple[bool | int | str, ...] = ()
+    """The qualities with which a value is used, in any letter case. If unset, `[true, good, 192]`. OPC UA's
+    status codes need `[0]`."""
+    ts_path: JsonPath | None = None
+    """Where a tag has its own time, in the source's `ts_format`. If unset, the message's time holds. Leave it
+    out if a tag's time is that of its last change."""
 
     def __post_init__(self) -> None:
         for key in ("path", "id_path", "value_path", "quality_path", "ts_path"):
@@ -61,12 +75,19 @@ class TagList:
 class MqttSettings(SourceSettings):
     type: Literal["mqtt"]
     topic: str | None = None
-    broker: Broker | None = None  # by default, the agent's own
+    """It may hold wildcards. It is required unless each signal has its own."""
+    broker: Broker | None = None
+    """Another broker than the agent's own."""
     ts_path: JsonPath | None = "ts"
+    """Where a JSON message has its time. `null` ignores the time."""
     ts_format: TimeFormat = "unix_s"
-    max_skew_s: Seconds | None = 2.0  # between `ts` and this host's clock
+    """The form of that time. `iso8601` needs a time zone."""
+    max_skew_s: Seconds | None = 2.0
+    """How far that time may be from this host's clock. `null` allows any."""
     signals: dict[str, MqttSignal] = field(default_factory=dict)
+    """The signals to take, such as `pd_mw: {}`. If unset, all that no other source lists."""
     tags: TagList | None = None
+    """Set it if the message holds a list of tags."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -23,11 +23,18 @@ def check_host(host: str) -> None:
 @dataclass(frozen=True)
 class Broker:
     host: str = "127.0.0.1"
-    port: Port = 0  # unset: 1883, or 8883 with TLS
+    """The broker's name or address."""
+    port: Port = 0
+    """If unset, 1883, or 8883 with TLS."""
     keepalive_s: Annotated[int, Range(min=1, max=3600)] = 5
+    """MQTT's keep-alive interval."""
     username: str | None = None
+    """The login."""
     password_file: SecretFile | None = None
+    """A file with the password on one line. Without TLS, the password travels in clear."""
     tls: Tls | bool = False
+    """`true`, or a section, turns on TLS 1.2 or later. The broker's certificate and name are always
+    verified."""
 
     def __post_init__(self) -> None:
         check_host(self.host)
@@ -44,7 +51,9 @@ class Broker:
 @dataclass(frozen=True)
 class MetricsEndpoint:
     host: str = "127.0.0.1"
-    port: Annotated[int, Range(min=0, max=65535)] = 9108  # 0 takes a free port
+    """The address on which metrics are served, with no authentication."""
+    port: Annotated[int, Range(min=0, max=65535)] = 9108
+    """0 takes a free port, which is logged."""
 
     def __post_init__(self) -> None:
         check_host(self.host)

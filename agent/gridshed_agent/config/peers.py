@@ -13,9 +13,13 @@ _MAX_TOPIC_BYTES = 256
 @dataclass(frozen=True, kw_only=True)
 class PeerSettings:
     key_file: SecretFile  # read only by the commands that connect, so that a replay needs no secret
-    broker: Broker | None = None  # by default, the agent's own
-    topic: str = "gridshed/peers"  # an agent sends on <topic>/<mode>/<bus>
+    """The grid's shared key: a path, or `{credential: NAME}`."""
+    broker: Broker | None = None
+    """Another broker than the agent's own."""
+    topic: str = "gridshed/peers"
+    """The agent sends on this topic, followed by its mode and its bus."""
     heartbeat_s: Annotated[float, Range(min=0.5, max=3600)] = 30.0  # each agent reads those of all others
+    """The time between messages while there is nothing to report. It must be the same at all agents."""
 
     def __post_init__(self) -> None:
         topic = self.topic

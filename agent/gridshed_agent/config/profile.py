@@ -34,15 +34,24 @@ _ROLES = {"load": (PD, QD), "generation": (PG,), "voltage": (VM,), "frequency": 
 @dataclass(frozen=True, kw_only=True)
 class Profile(Layout):
     version: Literal[1]
+    """The version of the profile's format."""
     quantities: dict[Quantity, Register]
-    # Addresses then count from the ID register of this model, wherever the device keeps it.
+    """A register with a `unit` for any of `active_power`, `reactive_power`, `voltage` and `frequency`."""
     sunspec_model: Annotated[int, Range(min=1, max=65534)] | None = None
-    line_voltage: Register | None = None  # between lines, for where `voltage`, to neutral, is not usable
-    renewal_s: Period | None = None  # from one new value to the next
+    """Addresses then count from this model's ID register, wherever the device keeps it."""
+    line_voltage: Register | None = None
+    """The register of the voltage between lines, if `voltage` is that to neutral."""
+    renewal_s: Period | None = None
+    """The default for the profile's sources."""
     connect_pause_s: Pause = 0.0
+    """The default for the profile's sources."""
     request_pause_s: Pause = 0.0
-    input_range_v: tuple[Positive, Positive] | None = None  # between lines, at the terminals
-    if_absent: dict[Quantity, str] = field(default_factory=dict)  # what `check` then advises
+    """The default for the profile's sources."""
+    input_range_v: tuple[Positive, Positive] | None = None
+    """The lowest and highest voltage between lines at the terminals. `check` warns if `base_kv` and
+    `pt_ratio` lead outside it."""
+    if_absent: dict[Quantity, str] = field(default_factory=dict)
+    """By quantity, the advice that `check` prints if it is always missing or zero."""
 
     def __post_init__(self) -> None:
         if self.line_voltage and self.line_voltage.unit not in ("V_LL", "kV_LL"):

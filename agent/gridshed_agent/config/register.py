@@ -34,22 +34,34 @@ class Layout:
     """What holds for all registers of a device."""
 
     function: Function = 3
+    """3 reads holding registers, and 4 reads input registers."""
     byte_order: Order = "big"
+    """The order of the bytes in a register."""
     word_order: Order = "big"
-    max_gap: Gap = 0  # unlisted registers that a merged read may cross
+    """The order of the registers in a value."""
+    max_gap: Gap = 0
+    """How many unlisted registers a merged read may cross. Set 0 if the device answers "illegal address"."""
     max_registers: Count = 125
+    """The most registers in one read."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Register(SignalSettings):
-    address: Address  # as on the wire, from 0
+    address: Address
+    """The address as it is on the wire, counted from 0."""
     format: Format = "float32"
-    scale_factor_address: Address | None = None  # of an int16 power of ten
-    unavailable: tuple[int, ...] | None = None  # raw values that mean "no value"
-    # By default, the device's:
+    """How the value is encoded."""
+    scale_factor_address: Address | None = None
+    """The address of an int16 power of ten, from −10 to 10. It is read in one request with the value."""
+    unavailable: tuple[int, ...] | None = None
+    """The raw values that mean "missing". If unset, the two lowest of a signed format, or the highest of an
+    unsigned one. NaN and infinity always do."""
     function: Function | None = None
+    """In place of the source's."""
     byte_order: Order | None = None
+    """In place of the source's."""
     word_order: Order | None = None
+    """In place of the source's."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

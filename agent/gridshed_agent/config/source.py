@@ -22,13 +22,19 @@ VT_SIDE_NEEDED = "say where the voltage is taken: bus, or line if it is dead whi
 
 @dataclass(frozen=True, kw_only=True)
 class SignalSettings:
-    unit: Unit | None = None  # by default, the signal's own
+    unit: Unit | None = None
+    """The unit that the device uses, if it is not the signal's own. `LN` is to neutral, and `LL` between
+    lines."""
     scale: float = 1.0
-    # By default, the source's:
+    """A further factor, such as 0.1 for tenths of the unit."""
     sign: Sign | None = None
+    """In place of the source's."""
     ct_ratio: Ratio | None = None
+    """In place of the source's."""
     pt_ratio: Ratio | None = None
+    """In place of the source's."""
     max_age_s: Seconds | None = None
+    """In place of the source's."""
 
     def __post_init__(self) -> None:
         if self.scale == 0:
@@ -37,12 +43,19 @@ class SignalSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class SourceSettings(ABC):
-    name: str | None = None  # in logs and metrics; by default the type and the place in the list
+    name: str | None = None
+    """The source's name in logs and metrics. If unset, its type and place, such as `mqtt_1`."""
     max_age_s: Seconds = USUAL_FRESHNESS.max_age_s
-    sign: Sign = 1  # of powers
+    """An older reading counts as missing. The default grows to 2.5 periods for a signal that comes more
+    slowly. Any other value stays as it is."""
+    sign: Sign = 1
+    """−1 reverses the powers."""
     ct_ratio: Ratio = 1.0
+    """It multiplies the powers. Give a number, or primary and secondary, such as `[600, 5]`."""
     pt_ratio: Ratio = 1.0
-    base_kv: Positive | None = None  # of the bus, between lines
+    """It multiplies the powers and the voltage."""
+    base_kv: Positive | None = None
+    """The bus's base voltage between lines. It is needed wherever volts are read."""
 
     def __post_init__(self) -> None:
         for name, signal in self.listed.items():

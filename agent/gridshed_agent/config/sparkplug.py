@@ -15,20 +15,31 @@ _MAX_ID_LENGTH = 250
 
 @dataclass(frozen=True, kw_only=True)
 class SparkplugSignal(SignalSettings):
-    metric: str | None = None  # its name in the birth; by default the signal's
+    metric: str | None = None
+    """Its name in the birth message. If unset, it is the signal's name. A member of a template is
+    `instance/member`."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class SparkplugSettings(SourceSettings):
     type: Literal["sparkplug"]
     group: str
+    """The group, as in the topic `spBv1.0/<group>/NDATA/<node>`."""
     node: str
-    device: str | None = None  # by default, the node's own metrics are read
-    broker: Broker | None = None  # by default, the agent's own
-    rebirth: bool = True  # whether the agent may ask the node to announce itself again
-    max_age_s: Seconds = 10.0  # since the node's last message
+    """The edge node, as in that topic."""
+    device: str | None = None
+    """The device to read; write one source for each. If unset, the node's own metrics are read."""
+    broker: Broker | None = None
+    """Another broker than the agent's own."""
+    rebirth: bool = True
+    """Whether the agent may send `Node Control/Rebirth`, which is the only command that it sends."""
+    max_age_s: Seconds = 10.0
+    """How long the values hold after the node's last message. After half of it, the agent asks for a rebirth
+    to see whether the node lives."""
     max_skew_s: Seconds | None = 2.0
+    """How far a message's time may be from this host's clock. `null` allows any."""
     signals: dict[str, SparkplugSignal] = field(default_factory=dict)
+    """The signals to take. If unset, all that no other source lists."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -10,9 +10,13 @@ _KW_PER_MW = 1000
 @dataclass(frozen=True)
 class Feeder:
     name: str
+    """The name by which the setpoint refers to it."""
     size_mw: float
-    priority: int = 1  # the lowest number is opened first
+    """Its load. This is a fixed figure, and not a measurement."""
+    priority: int = 1
+    """The lowest number is opened first."""
     critical: bool = False
+    """A critical feeder is never opened."""
 
 
 @dataclass(frozen=True)

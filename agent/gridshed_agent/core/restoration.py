@@ -19,12 +19,20 @@ _LONGEST_S = 86400.0
 @dataclass(frozen=True)
 class RestorePlan:
     automatic: bool = False
+    """Whether restoration starts without a command."""
     hold_s: float = 300.0
+    """The hold time. It counts from the last event or round that acted, or from a restart."""
     stages: int = 4
+    """The number of equal stages."""
     interval_s: float = 60.0
+    """The time between stages. Each bus has its own moment in it, so that a grid's stages are spread out."""
     min_vm_pu: float = 0.92
+    """No stage is taken below this voltage."""
     max_freq_drop_hz: float = 0.2
-    relief_s: float = 20.0  # the agents' actions have all arrived once the signals rest for this long
+    """No stage is taken this far below the nominal frequency."""
+    relief_s: float = 20.0
+    """The agents' actions count as complete once the signals have rested for this long. Keep it above the
+    delay of the grid's slowest actuator plus `correction.round_s`."""
 
     def __post_init__(self) -> None:
         highest = {"hold_s": _LONGEST_S, "interval_s": _LONGEST_S, "relief_s": _LONGEST_S, "stages": 100}

@@ -14,13 +14,21 @@ MODES: tuple[Mode, ...] = get_args(Mode)
 @dataclass(frozen=True)
 class CorrectionPlan:
     mode: Mode = "own"
-    without_event: bool = False  # also correct an overload that creeps up
-    round_s: float = 5.0  # from an event or a round to the next round
-    unit_lag_s: float = 5.0  # the time constant with which units follow a setpoint
-    patience_s: float = 12.0  # the longest wait for an order that shows no effect yet
-    target: float = 0.98  # the loading at which a round aims
-    max_price: float = 2000.0  # of one limit, in $/MWh
-    peer_share: float = 0.25  # of all that the grid can shed, the most that one peer's prices may call for
+    """Who acts on a violated limit."""
+    without_event: bool = False
+    """Whether to also correct an overload that creeps up with no event."""
+    round_s: float = 5.0
+    """The time from a violation to the first round, and between rounds."""
+    unit_lag_s: float = 5.0
+    """The time constant with which units follow a setpoint. 0 turns the extrapolation off."""
+    patience_s: float = 12.0
+    """The longest wait for a first setpoint that shows no effect yet."""
+    target: float = 0.98
+    """The loading at which a round aims. A voltage gets half of that margin, in pu."""
+    max_price: float = 2000.0
+    """The highest price of one limit, in $/MWh."""
+    peer_share: float = 0.25
+    """The most that one peer's prices may call for, as a share of all that the grid can shed."""
 
     def __post_init__(self) -> None:
         if self.mode not in MODES:

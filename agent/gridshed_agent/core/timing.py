@@ -7,18 +7,31 @@ _LONGEST_S = 600.0
 
 @dataclass(frozen=True)
 class Timing:
-    # These three take 0.9 s, which leaves a frame and the network 0.1 s of the second allowed.
+    # The first three take 0.9 s, which leaves a frame and the network 0.1 s of the second allowed.
     settle_s: float = 0.3
+    """The wait from the step to the start of the window."""
     window_s: float = 0.5
+    """The length of the window in which the state after the event is measured."""
     guard_s: float = 0.1
-    swing_s: float = 3.0  # a window that is not flat stays open for this much longer; 0 never
-    confirm_s: float = 0.05  # a step counts once a reading this much later repeats it
-    pre_s: float = 1.0  # the state before is the mean over this long,
-    pre_gap_s: float = 0.5  # ending at least this long before the step
-    action_s: float = 1.0  # after the guard, steps are put down to the agents for this long,
-    own_action_s: float = 2.0  # or for this long if this agent acted
-    dropout_s: float = 1.0  # the state before is forgotten after this long without a sound snapshot
-    frozen_s: float = 1.0  # a noisy signal that repeats itself for this long is frozen; 0 never
+    """The wait from the end of the window to the setpoint. It must cover the difference between agents in
+    seeing the step, which is about the frame period of the slowest."""
+    swing_s: float = 3.0
+    """A window that is not flat, or that has a slow meter, stays open for this much longer. With 0, its mean
+    is taken regardless."""
+    confirm_s: float = 0.05
+    """A step counts once a reading this much later repeats it, so one outlier starts nothing."""
+    pre_s: float = 1.0
+    """The state before the event is the mean over this long."""
+    pre_gap_s: float = 0.5
+    """That mean ends at least this long before the step."""
+    action_s: float = 1.0
+    """For this long after the guard time, the agent takes a small step for another agent's action."""
+    own_action_s: float = 2.0
+    """This takes the place of `action_s` if the agent itself acted, restored load or was reset."""
+    dropout_s: float = 1.0
+    """After this long without sound values, the agent forgets the state before and must arm again."""
+    frozen_s: float = 1.0
+    """A noisy signal that repeats its value for this long is frozen. 0 turns that check off."""
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
