@@ -1,35 +1,95 @@
-"""The figures that the paper reports, from the report.json of a build.
+"""The figures that the paper reports, and the statistics of the labels. It needs `generate` and `train` only.
 
-python benchmarks/paper_figures.py out/paper118 out/paper2000
+python benchmarks/paper_figures.py configs/studies/paper118.yaml out/paper118
 """
 
 import argparse
-import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from gridshed_agent.core.signals import PD, Flags, Floats
+from gridshed_agent.errors import InputError
+from gridshed_trainer.data.samples import Catalogue, catalogue, site_samples
+from gridshed_trainer.data.store import Dataset, open_dataset
+from gridshed_trainer.evaluation.accuracy import accuracy
+from gridshed_trainer.evaluation.fleet import Fleet
+from gridshed_trainer.models import read_models, read_training
+from gridshed_trainer.study.study import Study, load_study
 
-def show(report: dict) -> None:
-    buses = report["accuracy"]["buses"]
+ON_BOUND_MW = 0.01
+
+
+def strictly_inside(shed_mw: Floats, most_mw: Floats) -> Flags:
+    return (shed_mw > ON_BOUND_MW) & (shed_mw < most_mw - ON_BOUND_MW)
+
+
+def scored(study: Study, out: Path) -> tuple[Dataset, Catalogue, dict[str, Any]]:
+    """The dataset, its split, and the errors of the exported models on its test samples."""
+    dataset, training = open_dataset(study, out, any_size=True), read_training(out)
+    if training["dataset"] != dataset.folder.name:
+        raise InputError("its models were trained on another dataset; run `train` first", out)
+    samples = catalogue(dataset, training["test_share"])
+    return dataset, samples, accuracy(Fleet(study, read_models(out), out), dataset, samples)
+
+
+def show_labels(study: Study, dataset: Dataset, samples: Catalogue, loads: set[int]) -> None:
+    """Over all samples of the outages, and over the load buses that have a model."""
+    columns = []
+    for site in dataset.layout.meters.sites:
+        if site.number in loads:
+            true = site_samples(dataset, site)
+            most_mw = study.prices.shed_share[site.index] * (true.pre + true.step)[:, site.signals.index(PD)]
+            columns.append((true.alpha, true.shed_mw, strictly_inside(true.shed_mw, most_mw)))
+    alpha, shed_mw, inside = np.transpose(columns, (1, 2, 0))
+    labelled = samples.train | samples.validation | samples.test
+    groups = {
+        str(dataset.scenarios[k]): samples.scenario == k for k in np.unique(samples.scenario[samples.outage])
+    }
+    for name, group in {**groups, "all": samples.outage}.items():
+        rows = group & labelled
+        print(f"  {name}: {rows.sum()} of {group.sum()} samples have a label")
+        if rows.any():
+            print(
+                f"    α {alpha[rows].mean():.2f}, |α| {np.abs(alpha[rows]).mean():.2f}, "
+                f"σ between buses {alpha[rows].std(axis=1).mean():.2f} $/MWh; "
+                f"shed {shed_mw[rows].mean():.2f} MW, {inside[rows].mean():.1%} strictly inside its bounds"
+            )
+
+
+def show_errors(errors: dict[str, Any]) -> None:
+    buses = errors["buses"]
     mae, size = np.array([(bus["alpha"]["mae"], bus["alpha"]["mean_abs_true"]) for bus in buses]).T
     by_bus = dict(zip((bus["bus"] for bus in buses), 100 * mae / size, strict=True))
     sheds = [bus["shed_mw"] for bus in buses if bus["has_load"]]
     medians = [shed["error_percentiles"]["50"] for shed in sheds]
-    print(f"{report['study']}: {len(buses)} buses, {report['accuracy']['test_samples']} test samples")
-    print(f"  α error {report['alpha_error_pct']:.2f}%: {mae.mean():.2f} of {size.mean():.2f} $/MWh")
+    print(f"  α error {errors['alpha_error_pct']:.2f}%: {mae.mean():.2f} of {size.mean():.2f} $/MWh")
     print(f"  at the median bus {np.median(list(by_bus.values())):.3f}%")
     print("  by bus, in %: " + ", ".join(f"{bus}: {error:.2f}" for bus, error in by_bus.items()))
-    print(f"  mean shed {np.mean([shed['mean_true'] for shed in sheds]):.2f} MW")
     largest = max(shed["largest_error"] for shed in sheds)
-    print(f"  shed error: mean {report['shed_mae_mw']:.3f} MW, largest {largest:.2f} MW")
+    print(f"  shed error: mean {errors['shed_mae_mw']:.3f} MW, largest {largest:.2f} MW")
     quartiles = np.percentile(medians, (25, 75)).round(3)
     print(f"  per-bus medians: mean {np.mean(medians):.3f} MW, quartiles {quartiles}")
-    print(f"  training a bus: {np.mean([bus['seconds'] for bus in report['training']]):.1f} s")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", type=Path)
+    parser.add_argument("out", type=Path, help="the folder of its dataset and models")
+    arguments = parser.parse_args()
+
+    try:
+        study = load_study(arguments.study)
+        dataset, samples, errors = scored(study, arguments.out)
+    except InputError as error:
+        parser.error(str(error))
+    print(f"{study.name}: {len(errors['buses'])} buses, {errors['test_samples']} test samples")
+    show_labels(study, dataset, samples, {bus["bus"] for bus in errors["buses"] if bus["has_load"]})
+    show_errors(errors)
+    seconds = [bus["seconds"] for bus in read_training(arguments.out)["buses"]]
+    print(f"  training a bus: {np.mean(seconds):.1f} s")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folders", type=Path, nargs="+")
-    for folder in parser.parse_args().folders:
-        show(json.loads((folder / "report.json").read_text()))
+    main()

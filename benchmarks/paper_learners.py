@@ -4,11 +4,11 @@ python benchmarks/paper_learners.py configs/studies/paper118.yaml out/paper118 [
 """
 
 import argparse
-import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from paper_figures import scored
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, Ridge
@@ -20,10 +20,9 @@ from sklearn.tree import DecisionTreeRegressor
 
 from gridshed_agent.core.signals import Flags, Floats
 from gridshed_trainer.data.meters import Site
-from gridshed_trainer.data.samples import Catalogue, catalogue, site_samples
-from gridshed_trainer.data.store import Dataset, open_dataset
-from gridshed_trainer.models import REPORT_JSON, read_training
-from gridshed_trainer.parallel import Workers
+from gridshed_trainer.data.samples import Catalogue, site_samples
+from gridshed_trainer.data.store import Dataset
+from gridshed_trainer.parallel import Workers, available_cores
 from gridshed_trainer.study.study import load_study
 
 
@@ -69,20 +68,20 @@ def errors(data: tuple[Dataset, Catalogue, Floats], site: Site) -> Floats:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", type=Path, help="a study without noise")
-    parser.add_argument("out", type=Path, help="the folder of its build")
+    parser.add_argument("out", type=Path, help="the folder of its dataset and models")
     parser.add_argument("--every", type=int, default=1, help="take only every n-th bus")
+    parser.add_argument("--workers", type=int, help="default: one for each core")
     arguments = parser.parse_args()
 
     study = load_study(arguments.study)
     if study.settings.noise != "none":
         parser.error("the other learners get exact values, so the study must have `noise: none`")
-    dataset = open_dataset(study, arguments.out, any_size=True)
-    samples = catalogue(dataset, read_training(arguments.out)["test_share"])
-    report = json.loads((arguments.out / REPORT_JSON).read_text())
-    networks = {bus["bus"]: bus["alpha"] for bus in report["accuracy"]["buses"][:: arguments.every]}
+    dataset, samples, accuracy = scored(study, arguments.out)
+    networks = {bus["bus"]: bus["alpha"] for bus in accuracy["buses"][:: arguments.every]}
     sites = [site for site in dataset.layout.meters.sites if site.number in networks]
     loads = np.column_stack([site_samples(dataset, site).pre[:, 0] for site in dataset.layout.meters.sites])
-    found = {site.number: mae for site, mae in Workers().run(errors, (dataset, samples, loads), sites)}
+    workers = Workers(arguments.workers or available_cores())
+    found = {site.number: mae for site, mae in workers.run(errors, (dataset, samples, loads), sites)}
     others = np.array([found[site.number] for site in sites])
     ours = np.array([networks[site.number]["mae"] for site in sites])
     size = sum(alpha["mean_abs_true"] for alpha in networks.values())
