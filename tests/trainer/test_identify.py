@@ -12,10 +12,10 @@ from gridshed_trainer.cli import main
 from gridshed_trainer.data.meters import Meters
 from gridshed_trainer.data.noise import instruments
 from gridshed_trainer.data.sampling import LoadSampler
+from gridshed_trainer.grid.dc_factors import DcGrid
 from gridshed_trainer.grid.readers import load_case
 from gridshed_trainer.identify import outages
 from gridshed_trainer.identify.analysis import identify
-from gridshed_trainer.identify.factors import DcGrid
 from gridshed_trainer.identify.geometry import SAME_ANGLE_DEG, bases, largest_angles_deg, separations
 from gridshed_trainer.identify.pairs import line_signals
 from gridshed_trainer.study.settings import LoadSettings, Noise

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridshed_agent.core.signals import Floats
 from gridshed_trainer.grid.case import Contingency, Indices
-from gridshed_trainer.identify.factors import DcGrid
+from gridshed_trainer.grid.dc_factors import DcGrid
 from gridshed_trainer.ols.security import flow_mva
 from gridshed_trainer.study.study import Study
 

@@ -9,8 +9,8 @@ from gridshed_agent.core.signals import Floats
 from gridshed_trainer.data.contingencies import expand
 from gridshed_trainer.data.screening import Screen
 from gridshed_trainer.grid.case import Contingency
+from gridshed_trainer.grid.dc_factors import DcGrid
 from gridshed_trainer.grid.state import CollapseError
-from gridshed_trainer.identify.factors import DcGrid
 from gridshed_trainer.study.study import Study, outage_fault
 
 # Pairs times buses. Each takes up to a microsecond, and all N-1 of 2,000 buses would make billions.

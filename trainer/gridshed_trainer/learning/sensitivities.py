@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 from gridshed_agent.core.factors import Circuit, Factors, OfferTable, Sensitivity
 from gridshed_agent.core.signals import Floats
 from gridshed_trainer.grid.case import Case
-from gridshed_trainer.identify.factors import DcGrid
+from gridshed_trainer.grid.dc_factors import DcGrid
 from gridshed_trainer.study.study import Study
 
 # Over many operating points, a unit that is on a limit at the nominal one has this share of its room.
