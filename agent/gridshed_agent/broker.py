@@ -9,7 +9,7 @@ import sys
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion
@@ -17,6 +17,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
+from gridshed_agent._bounded_socket import _BoundingContext
 from gridshed_agent.config.credentials import Tls, read_password
 from gridshed_agent.config.network import Broker
 
@@ -49,22 +50,36 @@ class WildcardSubscription:
     qos: int = 0
 
 
-class _BoundedClient(paho.Client):
-    """paho holds a whole packet in memory, of up to 256 MiB, and MQTT 3.1.1 cannot ask for less."""
+class _Questions:
+    """Picks out the broker's answers: paho reports the sending of a message at QoS 0 in just the same way.
 
-    def _sock_recv(self, bufsize: int) -> bytes:
-        packet = self._in_packet
-        if len(packet["packet"]) < _KEPT_BYTES or bufsize == 1:
-            return super()._sock_recv(min(bufsize, _KEPT_BYTES))
-        # The last byte is left for paho, which then hands on what it has.
-        if not (skipped := super()._sock_recv(min(bufsize - 1, _KEPT_BYTES))):
-            return b""
-        packet["to_process"] -= len(skipped)
-        raise BlockingIOError  # back to the network loop, so that sending goes on meanwhile
+    An answer may come before `publish` has returned the id. paho reports under a lock that `publish` takes
+    too, so no lock of ours may be held across that call.
+    """
 
-    def awaits_answer(self, message_id: int) -> bool:
-        """paho reports the sending of a message at QoS 0 just as it does a broker's answer."""
-        return message_id in self._out_messages
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._open: dict[int, Callable[[str | None], None]] = {}
+        self._early: dict[int, str | None] | None = None  # what is reported during `publish`
+
+    def ask(self, publish: Callable[[], int], on_answer: Callable[[str | None], None]) -> None:
+        """From one thread at a time."""
+        early = self._early = {}
+        message_id = publish()
+        with self._lock:
+            self._early = None
+            if message_id not in early:
+                self._open[message_id] = on_answer
+                return
+        on_answer(early[message_id])
+
+    def reported(self, message_id: int, refusal: str | None) -> None:
+        with self._lock:
+            on_answer = self._open.pop(message_id, None)
+            if self._early is not None:
+                self._early[message_id] = refusal
+        if on_answer:
+            on_answer(refusal)
 
 
 @dataclass(frozen=True)
@@ -80,6 +95,7 @@ class BrokerLink:
     """Speaks MQTT 3.1.1, or 5 if asked, with a clean session: the broker keeps nothing while it is away.
 
     `on_link` gets None once it is connected and subscribed, and the cause whenever that fails.
+    A lost connection in MQTT 5 is not made again, because paho would repeat what `ask` got no answer to.
     """
 
     def __init__(
@@ -97,16 +113,17 @@ class BrokerLink:
         self.mqtt_5, self.can_ask = mqtt_5, False
         self._understood = False  # the broker has answered in this version of the protocol
         self._listeners: dict[int | None, Callable[[list[bool]], None]] = {}
-        self._on_answer: Callable[[str | None], None] = lambda _: None
+        self._questions = _Questions()
         self._subscriptions = [subscription] if isinstance(subscription, Subscription) else subscription or []
         self._accepted = False
         self._cause: str | None = None  # of the disconnection that is about to be reported
         protocol = paho.MQTTv5 if mqtt_5 else paho.MQTTv311
-        client = self._client = _BoundedClient(CallbackAPIVersion.VERSION2, client_id, protocol=protocol)
+        client = self._client = paho.Client(
+            CallbackAPIVersion.VERSION2, client_id, protocol=protocol, reconnect_on_failure=not mqtt_5
+        )
         if self._login.username:
             client.username_pw_set(self._login.username, self._login.password)
-        if self._login.context:
-            client.tls_set_context(self._login.context)
+        client.tls_set_context(cast(ssl.SSLContext, _BoundingContext(self._login.context, _KEPT_BYTES)))
         # Otherwise an exception in a callback ends the network thread, and the client still looks connected.
         client.suppress_exceptions = True
         client.on_log = self._logged
@@ -152,9 +169,10 @@ class BrokerLink:
         """
         properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
         properties.MessageExpiryInterval = _EXPIRY_S
-        self._on_answer = on_answer
         if self._accepted:
-            self._client.publish(topic, payload, qos=1, properties=properties)
+            self._questions.ask(
+                lambda: self._client.publish(topic, payload, qos=1, properties=properties).mid, on_answer
+            )
 
     def listen(self, subscriptions: Sequence[Subscription], on_answer: Callable[[list[bool]], None]) -> None:
         """For this connection only, from `on_link`. A refusal is no fault: `on_answer` gets each grant."""
@@ -185,7 +203,6 @@ class BrokerLink:
         if reason.is_failure:
             self._cause = f"connection refused ({reason})"
             return
-        client.drop_out_messages()  # paho would now repeat what `ask` got no answer to
         self.can_ask = self.mqtt_5 and getattr(more, "MaximumQoS", 1) > 0
         self._accepted, self._listeners = True, {}
         if self._subscriptions:
@@ -202,8 +219,7 @@ class BrokerLink:
             self._on_link(None)
 
     def _published(self, _client: Any, _user: Any, message_id: int, reason: ReasonCode, _more: Any) -> None:
-        if self._client.awaits_answer(message_id):
-            self._on_answer(str(reason) if reason.is_failure else None)
+        self._questions.reported(message_id, str(reason) if reason.is_failure else None)
 
     def _disconnected(self, *_: Any) -> None:
         was_accepted, self._accepted = self._accepted, False

@@ -13,6 +13,7 @@ from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ProcessP
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from multiprocessing.context import SpawnContext, SpawnProcess
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -101,6 +102,22 @@ def _in_process(work: Callable[[Any, Task], Result], task: Task) -> Result:
     return _single_threaded(work, _context, task)
 
 
+class _Spawner(SpawnContext):
+    """Keeps a pool's processes, because the pool has no call that ends them before Python 3.14."""
+
+    def __init__(self) -> None:
+        self._spawned: list[SpawnProcess] = []
+
+    def Process(self, *arguments: Any, **options: Any) -> SpawnProcess:  # type: ignore[override]
+        self._spawned.append(process := SpawnProcess(*arguments, **options))
+        return process
+
+    def terminate(self) -> None:
+        for process in self._spawned:
+            if process.pid is not None:
+                process.terminate()
+
+
 def _on_processes(
     count: int, work: Callable[[Context, Task], Result], context: Context, tasks: Sequence[Task]
 ) -> Iterator[tuple[Task, Result]]:
@@ -108,8 +125,8 @@ def _on_processes(
     breaks = 0
     while waiting:
         running: dict[Future[Result], Task] = {}
-        spawn = multiprocessing.get_context("spawn")
-        pool = ProcessPoolExecutor(count, spawn, initializer=_start_process, initargs=(context,))
+        spawner = _Spawner()
+        pool = ProcessPoolExecutor(count, spawner, initializer=_start_process, initargs=(context,))
         try:
             while waiting or running:
                 while waiting and len(running) < _BACKLOG * count:
@@ -126,8 +143,7 @@ def _on_processes(
                     "worker processes keep dying; if memory is short, use fewer --workers"
                 ) from None
         except BaseException:
-            for process in pool._processes.values():  # no public call ends them before Python 3.14
-                process.terminate()
+            spawner.terminate()
             raise
         finally:
             pool.shutdown(wait=True, cancel_futures=True)

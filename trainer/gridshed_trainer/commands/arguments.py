@@ -6,13 +6,11 @@ import sys
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, NoReturn
+from typing import TYPE_CHECKING, Literal, NoReturn, Protocol
 
 if TYPE_CHECKING:
     from gridshed_trainer.grid.case import Contingency
     from gridshed_trainer.study.study import Study
-
-    Commands = argparse._SubParsersAction["Parser"]
 
 _MOST_COMMAS = 4  # within one name
 
@@ -21,6 +19,12 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         print(f"{self.prog}: error: {message} (see --help)", file=sys.stderr)
         raise SystemExit(2)
+
+
+class Commands(Protocol):
+    """What `add_subparsers` returns."""
+
+    def add_parser(self, name: str, *, help: str, description: str = ...) -> Parser: ...
 
 
 def positive_integer(text: str) -> int:

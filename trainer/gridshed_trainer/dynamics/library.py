@@ -2,13 +2,15 @@
 
 import logging
 import runpy
+import sys
 import tempfile
+import threading
 from collections.abc import Mapping
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
+from types import ModuleType, SimpleNamespace
+from typing import Any, cast
 
 import numpy as np
 import yaml
@@ -18,6 +20,7 @@ from gridshed_agent.errors import InputError
 # By model. The code is generated once in each process, for the models in use: that takes about a second,
 # and leaves no cache that could be stale, unwritable or half written by another worker.
 _generated: dict[str, Any] = {}
+_loading = threading.Lock()
 
 
 def require_andes() -> None:
@@ -43,7 +46,15 @@ def generate_code(system: Any) -> None:
                 model.prepare(quick=True, pycode_path=folder)
                 code = runpy.run_path(str(Path(folder, f"{name}.py")))
             _generated[name] = SimpleNamespace(**code)
-    system.codegen._expand_pycode(SimpleNamespace(**_generated))
+    # ANDES takes its code from the module `pycode`, and searches the disk only if none is imported.
+    with _loading:
+        users_own = {"pycode": sys.modules["pycode"]} if "pycode" in sys.modules else {}
+        sys.modules["pycode"] = cast(ModuleType, SimpleNamespace(**_generated))
+        try:
+            system.undill(autogen_stale=False)
+        finally:
+            del sys.modules["pycode"]
+            sys.modules.update(users_own)
 
 
 @cache

@@ -15,6 +15,7 @@ from gridshed_agent.sources.source import SourceError
 REFUSED = "exception_reply"
 
 _MAX_REPLY_BYTES = 1024  # a reply has at most 260, and may follow a late one from another device
+_TRANSACTIONS = 0xFFFF
 _EXCEPTION_FLAG = 0x80
 _EXCEPTIONS = {
     1: "illegal function",
@@ -69,7 +70,8 @@ class Link:
 
     def read(self, device_id: int, function: int, span: range, timeout_s: float) -> list[int]:
         port = self.open()
-        self._transaction = self._framer.next_transaction_id(self._transaction)
+        if not self._settings.is_rtu:  # whose frames carry no id
+            self._transaction = self._transaction % _TRANSACTIONS + 1
         request = (ReadHoldingRegistersRequest if function == 3 else ReadInputRegistersRequest)(
             dev_id=device_id, transaction_id=self._transaction, address=span.start, count=len(span)
         )
