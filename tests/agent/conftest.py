@@ -1,11 +1,13 @@
-"""Fixtures for tests that run the agent with the tiny model."""
+"""Fixtures for tests that run the agent with the tiny model, or one of its sources."""
 
 import pytest
 
 from tests.support.agent_process import AGENT, AgentProcess, write_config
+from tests.support.devices import TOPIC, Devices
 from tests.support.subscriber import Feed
 from tests.support.tiny_model import QUIET, write_tiny_model
 from tests.support.tiny_site import MEASUREMENTS, MQTT
+from tests.support.waiting import wait_for
 
 
 @pytest.fixture
@@ -20,3 +22,16 @@ def start(tmp_path, running, broker):
 @pytest.fixture
 def feed(running, subscriber):
     return running(Feed(subscriber, MEASUREMENTS, QUIET))
+
+
+@pytest.fixture
+def listen(running, broker, tmp_path):
+    """Starts an MQTT source on `TOPIC`, with these keys."""
+
+    def start(**keys):
+        source = {"type": "mqtt", "topic": TOPIC, "max_skew_s": 60} | keys
+        devices = running(Devices(tmp_path, source, mqtt={"port": broker.port}))
+        wait_for(lambda: devices.source.connected)
+        return devices
+
+    return start

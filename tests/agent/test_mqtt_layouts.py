@@ -10,24 +10,12 @@ from gridshed_agent.sources.mqtt._times import Times
 from gridshed_agent.sources.mqtt.payloads import json_numbers, plain_number
 from gridshed_agent.sources.source import SourceError
 from tests.support.agent_process import run_agent, write_config
-from tests.support.devices import Devices
+from tests.support.devices import TOPIC
 from tests.support.subscriber import Feed
 from tests.support.tiny_model import QUIET, write_tiny_model
 from tests.support.waiting import wait_for
 
-TOPIC = "meters/7"
 START = 1_800_000_000
-
-
-@pytest.fixture
-def listen(running, broker, tmp_path):
-    def start(**keys):
-        source = {"type": "mqtt", "topic": TOPIC, "max_skew_s": 60} | keys
-        devices = running(Devices(tmp_path, source, mqtt={"port": broker.port}))
-        wait_for(lambda: devices.source.connected)
-        return devices
-
-    return start
 
 
 def taken(stamp, seconds, rate_hz=20, value=lambda index: index):

@@ -10,22 +10,9 @@ from gridshed_agent.broker import MAX_MESSAGE_BYTES
 from gridshed_agent.json_values import MAX_DEPTH, parse_object
 from gridshed_agent.sources.screening import MAX_BYTES_PER_S, MAX_MESSAGES_PER_S, RateLimit
 from gridshed_agent.sources.source import SourceError
-from tests.support.devices import Devices
+from tests.support.devices import TOPIC
 from tests.support.subscriber import Feed
 from tests.support.waiting import wait_for
-
-TOPIC = "meters/7"
-
-
-@pytest.fixture
-def listen(running, broker, tmp_path):
-    def start(**keys):
-        source = {"type": "mqtt", "topic": TOPIC, "max_skew_s": 60} | keys
-        devices = running(Devices(tmp_path, source, mqtt={"port": broker.port}))
-        wait_for(lambda: devices.source.connected)
-        return devices
-
-    return start
 
 
 def test_keys_scales_and_null(listen, subscriber):

@@ -10,6 +10,8 @@ from gridshed_agent.files.settings import load_settings
 from gridshed_agent.sources.factory import make_source
 from tests.support.waiting import wait_for
 
+TOPIC = "meters/7"
+
 
 def load_config(folder, *sources, **keys):
     path = folder / "devices.yaml"
