@@ -39,7 +39,7 @@ RESERVE_SHARE = 0.001
 PRICES = {"reserve_price": 0.01, "shed_price": 35.0, "shed_price_full": 100.0}  # the last two are defaults
 # A load of low priority has shed half at the price where the others begin.
 LOW_PRIORITY_PRICES = (1.0, 35.0)
-SHED_TOLERANCE = 0.02
+SHED_TOLERANCES = (0.02, 0.05, 0.1)  # the first that some set meets
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Recipe:
 
 RECIPES = {
     "paper118": Recipe(4.81, 36.89, (3, 2, 1), (12, 12, 12), pilot=100, samples=2000),
-    "paper2000": Recipe(28.17, None, (1, 4, 1), (30, 30, 12), pilot=15, samples=600, low_priority=50),
+    "paper2000": Recipe(28.17, None, (1, 4, 1), (30, 30, 12), pilot=15, samples=1000, low_priority=50),
 }
 
 
@@ -100,18 +100,19 @@ def best_set(found: Mapping[Contingency, Means], counts: Sequence[int], shed_mw:
     """Among the sets with these counts of each size and this mean shed, the one most often inside bounds."""
     sizes = [[len(outage.branches) == size for outage in found] for size in range(1, len(counts) + 1)]
     shares: Floats = np.array([found[outage].shed_mw for outage in found]) / (shed_mw * sum(counts))
-    result = milp(
-        [-found[outage].inside for outage in found],
-        integrality=1,
-        bounds=Bounds(0, 1),
-        constraints=(
-            LinearConstraint(sizes, counts, counts),
-            LinearConstraint(shares, 1 - SHED_TOLERANCE, 1 + SHED_TOLERANCE),
-        ),
-    )
-    if not result.success:
-        raise SystemExit(f"no set of these {len(found)} outages has a mean shed of {shed_mw} MW")
-    return [outage for outage, taken in zip(found, result.x > 0.5, strict=True) if taken]
+    for tolerance in SHED_TOLERANCES:
+        result = milp(
+            [-found[outage].inside for outage in found],
+            integrality=1,
+            bounds=Bounds(0, 1),
+            constraints=(
+                LinearConstraint(sizes, counts, counts),
+                LinearConstraint(shares, 1 - tolerance, 1 + tolerance),
+            ),
+        )
+        if result.success:
+            return [outage for outage, taken in zip(found, result.x > 0.5, strict=True) if taken]
+    raise SystemExit(f"no set of these {len(found)} outages has a mean shed of {shed_mw} MW")
 
 
 def pilot(study: Study, buses: Indices, outage: Contingency, samples: int) -> Means | None:
@@ -141,6 +142,7 @@ def choose(study: Study, buses: Indices, recipe: Recipe) -> dict[Contingency, Me
             return {outage: found[outage] for outage in chosen}
         piloted.add(waiting)
         if sampled := pilot(study, buses, waiting, recipe.pilot):
+            print(f"{waiting} in its pilot: {in_words(sampled)}", flush=True)
             found[waiting] = sampled
         else:
             print(f"{waiting} is dropped: a pilot sample has no label", flush=True)
