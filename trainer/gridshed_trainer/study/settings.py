@@ -263,11 +263,11 @@ class Evaluation:
     seed: Annotated[int, Range(min=0)] = 0
     """Change it to try the same models on other fresh samples."""
     points: Count | None = None
-    """The unseen operating points that the samples are spread over. If unset, one for every 20 of the study's
-    `samples`, and at least 40."""
+    """The unseen operating points that the samples are spread over. If unset, one for every 20 samples, and
+    at least 40."""
     timed_overloading: Count | None = None
-    """Overloads that are run through time, in each mode of correction. If unset, one for every 40 of the
-    study's `samples`, from 30 to 150, and fewer under 300 samples or with over 120 models."""
+    """Overloads that are run through time, in each mode of correction. If unset, one for every 40 samples,
+    from 30 to 150, and fewer under 300 samples or with over 120 models."""
     timed_harmless: Count | None = None
     """Harmless outages that are run through time. If unset, three times the default for overloads, or more in
     a small study."""
