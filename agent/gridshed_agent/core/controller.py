@@ -119,25 +119,25 @@ class Controller:
     @property
     def steady_since_s(self) -> float:
         """When the learning of the last state of rest began."""
-        return self._detector.steady_since_s
+        return self._detector.rest.accepted_since_s
 
     @property
     def since_rest(self) -> tuple[float, SiteSignals]:
         """The onset of the first event since the signals last rested, and what was known of the site then."""
-        return self._detector.first_onset_s, self._detector.known
+        return self._detector.beginnings.since_rest
 
     @property
     def beginnings(self) -> tuple[Beginning, ...]:
         """Of the latest events, oldest first."""
-        return tuple(self._detector.beginnings)
+        return tuple(self._detector.beginnings.latest)
 
     @property
     def learnt(self) -> SiteSignals:
-        return self._detector.learnt
+        return self._detector.site.learnt
 
     @property
     def slowest_period_s(self) -> float:
-        return self._detector.cadence.slowest_s
+        return self._detector.site.cadence.slowest_s
 
     @property
     def block_opened_s(self) -> float:
@@ -165,7 +165,8 @@ class Controller:
     def doubts(self, now_s: float) -> set[str]:
         """The reasons for alarm: bad data just now, or a recent event that could not be decided."""
         missed = MISSED_STEP, self._detector.missed.found_s + DOUBT_ALARM_S
-        raised = (*self._detector.bad_data_until.items(), *self._predictor.doubt_until.items(), missed)
+        bad_data = self._detector.sight.bad_data_until
+        raised = (*bad_data.items(), *self._predictor.doubt_until.items(), missed)
         return {reason for reason, until_s in raised if now_s < until_s}
 
     def hear(self, now_s: float, report: Report) -> None:
@@ -174,7 +175,7 @@ class Controller:
 
     def repeat(self, beginnings: Iterable[Beginning]) -> None:
         """For the replay of a record: its events begin when and from where they did."""
-        self._detector.repeat(beginnings)
+        self._detector.beginnings.to_repeat = deque(beginnings)
 
     def take_report(self) -> Report | None:
         """What to tell the peers after this `step`, if anything."""
@@ -255,7 +256,8 @@ class Controller:
         holding, held = self._holding, self.setpoint
         if phase in IN_EVENT:
             # A step amid a correction is mostly the agents' own, and a swing takes seconds to decide.
-            may_act = phase is not Phase.GUARDING and self.correction.was_under_way(self._detector.onset_s)
+            onset_s = self._detector.beginnings.onset_s
+            may_act = phase is not Phase.GUARDING and self.correction.was_under_way(onset_s)
         if not (done := self.correction.step(now_s, snapshot, held, holding.before_stage(now_s), may_act)):
             return
         if done.why is Why.STAGE_UNDONE:
