@@ -82,7 +82,7 @@ class SourceSettings(ABC):
 
     def freshness(self, signal: str) -> Freshness:
         max_age_s = self.listed.get(signal, SignalSettings()).max_age_s or self.max_age_s
-        return Freshness(max_age_s, follows_period=max_age_s == USUAL_FRESHNESS.max_age_s)
+        return Freshness(max_age_s, follows_pauses=max_age_s == USUAL_FRESHNESS.max_age_s)
 
     def factor(self, name: str, signal: SignalSettings) -> float:
         """From the device's number to the signal."""

@@ -1,4 +1,9 @@
-"""The latest reading of each signal, from any source, and the snapshot that they make."""
+"""The latest reading of each signal, from any source, and the snapshot that they make.
+
+A pause is the time between two readings, whatever their values, and sets how old a reading may get. A period,
+which `Cadence` learns, is the time between changes of the value: a meter that is polled often has short
+pauses and may still have a long period.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,7 +16,7 @@ from gridshed_agent.core.card import Signal
 from gridshed_agent.core.frozen import FreezeWatch
 from gridshed_agent.core.signals import Floats
 
-_PERIODS_IN_AGE = 2.5
+_PAUSES_IN_AGE = 2.5
 
 
 @dataclass(frozen=True)
@@ -19,15 +24,15 @@ class Freshness:
     max_age_s: float
     on_change: bool = False  # the source is silent while the value holds
     # A signal that comes more slowly may get older, in proportion.
-    follows_period: bool = field(default=False, compare=False)
+    follows_pauses: bool = field(default=False, compare=False)
 
     def allowed_s(self, pause_s: float) -> float:
         """The maximum age of a signal that usually pauses for this long."""
-        return max(self.max_age_s, _PERIODS_IN_AGE * min(pause_s, LONGEST_PERIOD_S) * self.follows_period)
+        return max(self.max_age_s, _PAUSES_IN_AGE * min(pause_s, LONGEST_PERIOD_S) * self.follows_pauses)
 
 
-# Of a source with default settings. An age of the user's own does not follow the period.
-USUAL_FRESHNESS = Freshness(1.0, follows_period=True)
+# Of a source with default settings. An age of the user's own does not follow the pauses.
+USUAL_FRESHNESS = Freshness(1.0, follows_pauses=True)
 
 
 class Readings:
@@ -40,7 +45,7 @@ class Readings:
         self._values = np.full(len(signals), np.nan)
         self._taken_s = np.full(len(signals), -np.inf)
         self._freshness = list(signals.values())
-        self._short_s = min((1.0, *(one.max_age_s for one in self._freshness))) / _PERIODS_IN_AGE
+        self._short_s = min((1.0, *(one.max_age_s for one in self._freshness))) / _PAUSES_IN_AGE
         self._long_pauses_s: dict[int, float] = {}  # the last pause, where it was not short
         self._longest_s = 0.0
         self._watches: dict[str, FreezeWatch] = {}
@@ -57,7 +62,7 @@ class Readings:
             index = self._index.get(name)
             if index is not None and (pause_s := taken_s - self._taken_s.item(index)) >= 0:
                 if pause_s > self._short_s or (pause_s and index in self._long_pauses_s):
-                    self._follow_period(index, pause_s)
+                    self._allow_for_pause(index, pause_s)
                 if (watch := self._watches.get(name)) and watch.is_frozen(taken_s, value):
                     self.frozen.add(name)
                     value = np.nan
@@ -70,7 +75,7 @@ class Readings:
         self._values[:] = values
         if self._long_pauses_s or taken_s - self._taken_s.item(0) > self._short_s:
             for index, pause_s in enumerate((taken_s - self._taken_s).tolist()):
-                self._follow_period(index, pause_s)
+                self._allow_for_pause(index, pause_s)
         self._taken_s.fill(taken_s)
         self.frozen.clear()
         for name, watch in self._watches.items():
@@ -79,8 +84,8 @@ class Readings:
                 self._values[index] = np.nan
         return self._values
 
-    def _follow_period(self, index: int, pause_s: float) -> None:
-        """One long pause is a dropout. It takes two in a row to show a period."""
+    def _allow_for_pause(self, index: int, pause_s: float) -> None:
+        """One long pause is a dropout. It takes two in a row to show that the signal is slow."""
         usual_s = min(pause_s, self._long_pauses_s.pop(index, 0.0))
         self._max_age_s[index] = self._freshness[index].allowed_s(usual_s if usual_s < math.inf else 0.0)
         if pause_s > self._short_s:
