@@ -11,7 +11,7 @@ _MORE = 0x80  # in a byte of a packet's length, which has 7 bits a byte, the low
 _LONGEST_HEADER = 5
 
 
-class _BoundedSocket:
+class BoundedSocket:
     """Cuts each packet after `limit` bytes, mends the length in its header, and discards the rest."""
 
     def __init__(self, connection: socket.socket, limit: int) -> None:
@@ -66,7 +66,7 @@ def _encoded(length: int) -> bytes:
     return bytes([lowest | _MORE]) + _encoded(higher) if higher else bytes([lowest])
 
 
-class _BoundingContext:
+class BoundingContext:
     """For `tls_set_context`, with or without TLS: it is paho's one public way to wrap its socket."""
 
     check_hostname = True  # so that paho leaves that check to `tls`
@@ -74,7 +74,7 @@ class _BoundingContext:
     def __init__(self, tls: ssl.SSLContext | None, limit: int) -> None:
         self._tls, self._limit = tls, limit
 
-    def wrap_socket(self, connection: socket.socket, **options: Any) -> _BoundedSocket:
+    def wrap_socket(self, connection: socket.socket, **options: Any) -> BoundedSocket:
         if self._tls:
             connection = self._tls.wrap_socket(connection, **options)
-        return _BoundedSocket(connection, self._limit)
+        return BoundedSocket(connection, self._limit)

@@ -17,7 +17,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-from gridshed_agent._bounded_socket import _BoundingContext
+from gridshed_agent._bounded_socket import BoundingContext
 from gridshed_agent.config.credentials import Tls, read_password
 from gridshed_agent.config.network import Broker
 
@@ -123,7 +123,7 @@ class BrokerLink:
         )
         if self._login.username:
             client.username_pw_set(self._login.username, self._login.password)
-        client.tls_set_context(cast(ssl.SSLContext, _BoundingContext(self._login.context, _KEPT_BYTES)))
+        client.tls_set_context(cast(ssl.SSLContext, BoundingContext(self._login.context, _KEPT_BYTES)))
         # Otherwise an exception in a callback ends the network thread, and the client still looks connected.
         client.suppress_exceptions = True
         client.on_log = self._logged

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import pytest
 
-from gridshed_agent._bounded_socket import _BoundedSocket
+from gridshed_agent._bounded_socket import BoundedSocket
 from gridshed_agent.broker import BrokerLink, _Questions
 from gridshed_agent.config.network import Broker
 from tests.support.relay import PUBLISH, Relay
@@ -21,7 +21,7 @@ def received(sent, piece):
     far, near = socket.socketpair()
     with far, near:
         near.setblocking(False)
-        bounded, passed = _BoundedSocket(near, LIMIT), b""
+        bounded, passed = BoundedSocket(near, LIMIT), b""
         for start in range(0, len(sent), piece):
             far.sendall(sent[start : start + piece])
             with suppress(BlockingIOError):
