@@ -92,8 +92,11 @@ class PointSettings:
     max_loading: Positive = 0.99
     """A sample is left out if, before the outage, a line is above this share of its limit or a voltage is
     outside `limits.voltage_pu`."""
-    samples: Annotated[int, Range(min=8, max=1000)] = 40
+    samples: Annotated[int, Range(min=8, max=100_000)] = 40
     """The number of samples at each visit to a point."""
+    local: bool | None = field(default=None, compare=False)
+    """Whether each bus keeps and learns only the events that it can see. If unset, that is so on a grid of
+    more than 300 buses."""
     # The fingerprint takes this one separately.
     short_term: bool = field(default=True, compare=False)
     """Whether samples also show the first seconds after an event. Without that, the models suit only a grid

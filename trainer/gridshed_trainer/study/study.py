@@ -38,6 +38,7 @@ from gridshed_trainer.study.prices import bus_prices, for_every_point
 from gridshed_trainer.study.ratings import rating_warnings, ratings_after
 from gridshed_trainer.study.settings import NO_NOISE, ContingencyEntry, Noise, StudySettings
 
+_LARGE_GRID = 300  # buses
 _TRIED_POINTS = 24  # for one that can stand for the nominal point
 
 
@@ -75,6 +76,13 @@ class Study:
             raise PointError(point.name, f"the intact grid has no power flow: {error}") from None
         at_point = replace(self, case=point.case, dispatch=point.dispatch, nominal=nominal)
         return replace(at_point, point_name=point.name, point_changes=point.changes)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it is built by the method for large grids."""
+        if (wanted := self.settings.operating_points) is None:
+            return False
+        return len(self.case.buses) > _LARGE_GRID if wanted.local is None else wanted.local
 
     @property
     def name(self) -> str:

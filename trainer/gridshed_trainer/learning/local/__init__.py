@@ -1,0 +1,1 @@
+"""Training on a large grid, one neighbourhood of buses at a time."""
