@@ -18,6 +18,8 @@ MAX_MODEL_BYTES = 64 * 2**20
 
 @dataclass(frozen=True)
 class Model:
+    """An open model. Its `card` describes the bus, the signals and whether the model is cleared."""
+
     decider: Decider
     sha256: str
 
@@ -27,6 +29,7 @@ class Model:
 
 
 def load_model(path: Path) -> Model:
+    """Open a model file and run its self-test."""
     return parse_model(read_model_bytes(path), path)
 
 

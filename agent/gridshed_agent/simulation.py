@@ -39,7 +39,10 @@ _NOT_STARTED = Output(0.0, 0.0, OFFLINE, ())
 
 
 class Simulation:
-    """An agent starts with its first readings. If they stop, it keeps its setpoint and adds nothing."""
+    """Many agents in lock step on the caller's clock, with no I/O.
+
+    An agent starts with its first readings. If they stop, it keeps its setpoint and adds nothing.
+    """
 
     def __init__(
         self,

@@ -40,6 +40,8 @@ def available_cores() -> int:
 
 @dataclass(frozen=True)
 class Workers:
+    """Where work runs: on `count` local processes, or on the Dask cluster of `scheduler`."""
+
     count: int = field(default_factory=available_cores)
     scheduler: str | None = None
 

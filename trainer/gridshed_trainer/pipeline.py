@@ -26,7 +26,10 @@ _LISTED_CONFUSIONS = 3
 def run_stages(
     study: Study, out: Path, workers: Workers, stages: Collection[str] = STAGES, any_size: bool = False
 ) -> dict[str, Any] | None:
-    """Returns the report, if `evaluate` is among the stages. For `any_size` see `open_dataset`."""
+    """Generate, train and evaluate into `out`, and return the content of report.json.
+
+    Returns the report, if `evaluate` is among the stages. For `any_size` see `open_dataset`.
+    """
     if "evaluate" in stages:
         check_dynamics(study)
     if "generate" in stages:

@@ -43,7 +43,7 @@ REASONS = tuple(Reason)
 
 @dataclass(frozen=True)
 class Decision:
-    """All four figures are 0 unless the reason is `act`, so the rule always holds between them."""
+    """What a model makes of one event. All four figures are 0 unless the reason is `act`."""
 
     shed_mw: float
     reserve_mw: float
@@ -80,7 +80,7 @@ class Decider:
         self._local = np.array([name != FREQ or card.format_version == 1 for name in self.names])
 
     def snapshot(self, values: Mapping[str, float]) -> Floats:
-        """Signals that the model does not use are ignored, and absent ones are missing."""
+        """The values in the model's order. Unused signals are ignored, and absent ones are missing."""
         return np.array([values.get(name, np.nan) for name in self.names], dtype=np.float64)
 
     def plausible(self, snapshot: Floats) -> Flags:
@@ -94,6 +94,7 @@ class Decider:
         return np.asarray(((np.abs(post - pre) > self.trigger) & self._local).any(axis=-1))
 
     def decide(self, pre: Floats, post: Floats) -> Decision:
+        """The prediction for one event, from the snapshots before and after it."""
         card = self.card
         if not (self.plausible(pre) & self.plausible(post)).all():
             missing = np.isnan(pre).any() or np.isnan(post).any()

@@ -41,7 +41,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def solve_outage(study: "Study", contingency: "Contingency") -> dict[str, Any]:
-    """What `solve --json` prints. A figure that does not exist is None."""
+    """The optimum for one outage, as `solve --json` prints it. A figure that does not exist is None."""
     import numpy as np
 
     from gridshed_trainer.commands.solve_limits import violations

@@ -39,7 +39,9 @@ _SAME_S = 1e-6
 
 
 class TimeDomainPlant:
-    """It rests at `pre`, a power flow of `study`, until the first switching or order.
+    """The grid with its machines and loads in the time domain, one frame at a time.
+
+    It rests at `pre`, a power flow of `study`, until the first switching or order.
 
     A frame at the very time of a switching shows the grid after it.
     """

@@ -8,7 +8,9 @@ from gridshed_trainer.grid.state import CollapseError
 
 @dataclass(frozen=True)
 class Switching:
-    """`closes` comes at `at_s`, and so does the fault. `opens` comes as the fault is cleared, or at once.
+    """One step of a plant's script: elements close, a bus is faulted, and elements open.
+
+    `closes` comes at `at_s`, and so does the fault. `opens` comes as the fault is cleared, or at once.
 
     So closing, faulting and opening the same line is a failed reclosure.
     """
