@@ -42,7 +42,7 @@ class PmuSettings(SourceSettings):
     host: str
     """The PMU or the concentrator."""
     port: Port
-    """Its port."""
+    """Its port. The first default is for TCP, and the second for UDP."""
     stream_id: IdCode
     """The IDCODE of its frames."""
     signals: dict[str, PmuSignal]

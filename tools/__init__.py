@@ -1,0 +1,1 @@
+"""Programs that help to maintain the repository. They are not installed."""
