@@ -1,11 +1,13 @@
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
 
 from gridshed_trainer.grid.case import PiecewiseCost, PolynomialCost
-from gridshed_trainer.ols.dispatch import DispatchError, optimal_dispatch
+from gridshed_trainer.ols.dispatch import Dispatcher, DispatchError, optimal_dispatch
 from gridshed_trainer.ols.security import loading
+from gridshed_trainer.points.units import with_running
+from gridshed_trainer.points.variation import with_scaled_load
 from tests.support.grids import case_named, edited, grid
 
 
@@ -66,3 +68,29 @@ def test_a_dispatch_that_cannot_exist_names_its_cause():
         optimal_dispatch(case, line_share=0.1)
     with pytest.raises(DispatchError, match="lies above its upper limit"):
         optimal_dispatch(edited(case, "generators", qmin_mvar={0: 500.0}))
+
+
+@pytest.mark.parametrize("name", ["oddities", "case24_ieee_rts", "case118_ieee"])
+def test_the_interior_point_method_finds_ipopts_dispatch_whatever_came_before(name, monkeypatch):
+    case, rng = case_named(name), np.random.default_rng(0)
+    running = case.generators.in_service & (np.arange(len(case.generators)) != 1)
+    point = with_running(with_scaled_load(case, rng.uniform(0.8, 0.95, len(case.buses))), running)
+    dispatcher, offers = Dispatcher(case, 0.95, 0.01), rng.uniform(0.8, 1.2, len(case.generators))
+    expected = dispatcher.dispatch_ipopt(point, offers)
+
+    monkeypatch.delattr(Dispatcher, "dispatch_ipopt")
+    found = dispatcher.dispatch(point, offers)
+    assert found.cost_per_hour == pytest.approx(expected.cost_per_hour, rel=1e-7)
+    assert found.pg_mw == pytest.approx(expected.pg_mw, abs=0.05)  # linear costs leave the optimum flat
+    assert found.vm_pu == pytest.approx(expected.vm_pu, abs=1e-3)
+    dispatcher.dispatch(case)
+    np.testing.assert_equal(astuple(dispatcher.dispatch(point, offers)), astuple(found))
+
+
+def test_a_cubic_cost_is_dispatched_too():
+    case = edited(case_named("oddities"), "branches", rate_mva=dict.fromkeys(range(10), 0.0))
+    flat, cubic = PolynomialCost((20.0, 0.0)), PolynomialCost((20 / (3 * 50**2), 0.0, 0.0, 0.0))
+    # The marginal costs meet at 50 MW, but for the losses.
+    assert optimal_dispatch(with_costs(case, (flat, flat, cubic, flat))).pg_mw[2] == pytest.approx(
+        50, rel=0.03
+    )

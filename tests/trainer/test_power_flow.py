@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from pypower.api import ppoption, runpf
 
-from gridshed_trainer.grid import powerflow
 from gridshed_trainer.grid.case import Contingency
+from gridshed_trainer.grid.injection import fill_jacobian, powers
 from gridshed_trainer.grid.lu import SuperLu, sparse_lu
 from gridshed_trainer.grid.network import Network
 from gridshed_trainer.grid.pattern import block_pattern
@@ -182,10 +182,20 @@ def test_a_state_does_not_depend_on_earlier_solves():
     np.testing.assert_equal(astuple(again), astuple(event.post))
 
 
-def test_superlu_stands_in_for_klu(monkeypatch):
-    expected = grid("case118_ieee").event(8).post
-    monkeypatch.setattr(powerflow, "sparse_lu", SuperLu)
-    assert grid("case118_ieee").event(8).post.vm_pu == pytest.approx(expected.vm_pu, abs=1e-9)
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize(("name", "outage"), [("oddities", 1), ("case118_ieee", 8)])
+def test_the_block_factors_solve_as_a_general_sparse_lu_does(name, outage, transposed):
+    event = grid(name).event(outage)
+    network, state = event.network, event.post
+    y, vm = network.admittances, np.where(network.energised, state.vm_pu, 1.0)
+    pattern, held = block_pattern(y, 2), network.regulated & (state.q_limit == 0)
+    values, general = np.zeros(len(pattern.indices)), SuperLu(pattern)
+    at_end, cross = powers(y, state.va_rad, vm)[1:]
+    fill_jacobian(values, pattern.slots, y, vm, at_end, cross, held, network.island, network.references)
+    assert general.factor(values)
+    sides = np.random.default_rng(0).normal(size=(3, 2 * len(vm)))
+    expected = general.solve(sides.copy(), transposed=transposed)
+    assert event.flow.linearised(state).solve(sides, transposed=transposed) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("factoriser", [sparse_lu, SuperLu])

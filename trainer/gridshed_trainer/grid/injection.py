@@ -3,6 +3,7 @@
 import numpy as np
 
 from gridshed_agent.core.signals import Flags, Floats
+from gridshed_trainer.grid._elimination import Places
 from gridshed_trainer.grid.case import Indices
 from gridshed_trainer.grid.compiled import kernel
 from gridshed_trainer.grid.network import Admittances
@@ -19,19 +20,27 @@ def powers(y: Admittances, va: Floats, vm: Floats) -> tuple[Phasors, Phasors, Ph
 
     S = conj(own)·V_near² + C, with the cross term C = conj(mutual)·V_near·V_far·e^(j(θ_near − θ_far)).
     """
-    voltage, at_bus = np.empty_like(y.shunt), np.empty_like(y.shunt)
+    near_bus, far_bus, own, mutual, shunt, fixed = y
+    voltage, at_bus = np.empty_like(shunt), np.empty_like(shunt)
     for bus in range(len(vm)):
         voltage[bus] = complex(vm[bus] * np.cos(va[bus]), vm[bus] * np.sin(va[bus]))
-        at_bus[bus] = np.conj(y.shunt[bus]) * vm[bus] ** 2
-    for bus in range(len(y.fixed)):
-        at_bus[bus] += y.fixed[bus]
-    at_end, cross = np.empty_like(y.own), np.empty_like(y.own)
-    for end in range(len(y.near)):
-        near = y.near[end]
-        cross[end] = voltage[near] * np.conj(y.mutual[end] * voltage[y.far[end]])
-        at_end[end] = np.conj(y.own[end]) * vm[near] ** 2 + cross[end]
-        at_bus[near] += at_end[end]
+        at_bus[bus] = _scaled(np.conj(shunt[bus]), vm[bus] ** 2)
+    for bus in range(len(fixed)):
+        at_bus[bus] += fixed[bus]
+    at_end, cross = np.empty_like(own), np.empty_like(own)
+    for end in range(len(near_bus)):
+        near, far = np.uint64(near_bus[end]), np.uint64(far_bus[end])
+        across = voltage[near] * np.conj(mutual[end] * voltage[far])
+        leaving = _scaled(np.conj(own[end]), vm[near] ** 2) + across
+        at_end[end], cross[end] = leaving, across
+        at_bus[near] += leaving
     return at_bus, at_end, cross
+
+
+@kernel
+def _scaled(value: complex, factor: float) -> complex:
+    """Numba would make the factor complex, and take four products."""
+    return complex(value.real * factor, value.imag * factor)
 
 
 @kernel
@@ -39,13 +48,14 @@ def end_gradient(
     at_end: complex, cross: complex, vm_near: float, vm_far: float
 ) -> tuple[complex, complex, complex, complex]:
     """∂S by θ_near, V_near, θ_far and V_far."""
-    return 1j * cross, (2 * at_end - cross) * (1 / vm_near), -1j * cross, cross * (1 / vm_far)
+    turned = complex(-cross.imag, cross.real)
+    return turned, _scaled(at_end + at_end - cross, 1 / vm_near), -turned, _scaled(cross, 1 / vm_far)
 
 
 @kernel
 def fill_jacobian(
     values: Floats,
-    slots: Indices,
+    slots: Indices | Places,
     y: Admittances,
     vm: Floats,
     at_end: Phasors,
@@ -55,16 +65,20 @@ def fill_jacobian(
     references: Indices,
 ) -> None:
     """∂(P, Q)/∂(θ, V) in 2×2 blocks. Where the voltage is held, the Q row says ΔV = 0 instead."""
-    buses = len(vm)
+    buses, near_bus, far_bus = len(vm), y.near, y.far
     values.fill(0.0)
-    for end in range(len(y.near)):
-        near = y.near[end]
-        gradient = end_gradient(at_end[end], cross[end], vm[near], vm[y.far[end]])
-        for k in range(4):
-            block = near if k < 2 else buses + end
-            values[slots[block, 0, k % 2]] += gradient[k].real
-            if not held[near]:
-                values[slots[block, 1, k % 2]] += gradient[k].imag
+    for end in range(len(near_bus)):
+        near, far, between = np.uint64(near_bus[end]), np.uint64(far_bus[end]), np.uint64(buses + end)
+        by_va, by_vm, by_far_va, by_far_vm = end_gradient(at_end[end], cross[end], vm[near], vm[far])
+        values[slots[near, 0, 0]] += by_va.real
+        values[slots[near, 0, 1]] += by_vm.real
+        values[slots[between, 0, 0]] += by_far_va.real
+        values[slots[between, 0, 1]] += by_far_vm.real
+        if not held[near]:
+            values[slots[near, 1, 0]] += by_va.imag
+            values[slots[near, 1, 1]] += by_vm.imag
+            values[slots[between, 1, 0]] += by_far_va.imag
+            values[slots[between, 1, 1]] += by_far_vm.imag
     for bus in range(buses):
         values[slots[bus, 0, 1]] += 2 * y.shunt[bus].real * vm[bus]
         if held[bus] or island[bus] < 0:

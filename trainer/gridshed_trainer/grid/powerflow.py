@@ -1,51 +1,26 @@
 """The AC power flow: Newton's method with a shared slack in each island, and P and Q limits."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gridshed_agent.core.signals import Flags, Floats
-from gridshed_trainer.grid.balancing import Units, share_pickup, switch_q_limits
-from gridshed_trainer.grid.case import Indices
-from gridshed_trainer.grid.compiled import kernel
+from gridshed_agent.core.signals import Floats
+from gridshed_trainer.grid._block_lu import BlockLu
+from gridshed_trainer.grid._flow_newton import FAILED, LOWEST_VM, UNCOVERED, Iterate, Tactic, converge
+from gridshed_trainer.grid.balancing import Units
 from gridshed_trainer.grid.injection import fill_jacobian, powers
-from gridshed_trainer.grid.lu import Lu, sparse_lu
-from gridshed_trainer.grid.network import Admittances, Network
-from gridshed_trainer.grid.pattern import block_pattern
+from gridshed_trainer.grid.lu import Lu
+from gridshed_trainer.grid.network import Network
 from gridshed_trainer.grid.state import CollapseError, ImbalanceError, Phasors, State
 
 DROOP = 0.05
 
-_TOLERANCE = 1e-9  # per unit of power, at every bus
-_LOWEST_VM = 0.2  # an iterate below this is on its way to no operating point
-_LARGEST_VA_STEP, _LARGEST_VM_STEP = 1.0, 0.2
-
 _DIVERGES = "the power flow does not converge"
 _UNCOVERED = "the units cannot cover the imbalance within their P limits"
 
-
-class _Tactic(NamedTuple):
-    switch_below: float  # Q limits are looked at once the mismatch is this small
-    singly: bool
-    steps: int
-    keeps_q_limits: bool  # of the start
-
-
 # The start's Q limits are a good guess, but can leave an island with no voltage to hold it. Switching early
 # and all at once is quick, but can cycle or overshoot where one at a time does not.
-_TACTICS = (_Tactic(5e-2, False, 30, True), _Tactic(5e-2, False, 30, False), _Tactic(1e-4, True, 300, False))
-_STEPS_WITHOUT_SWITCH = 12
-
-
-class _Iterate(NamedTuple):
-    va: Floats
-    vm: Floats
-    pickup: Floats  # by island
-    q_limit: NDArray[np.int8]
-    pg: Floats
-    qg: Floats
+_TACTICS = (Tactic(5e-2, False, 30, True), Tactic(5e-2, False, 30, False), Tactic(1e-4, True, 300, False))
 
 
 class PowerFlow:
@@ -53,9 +28,7 @@ class PowerFlow:
 
     def __init__(self, network: Network, nominal_hz: float = 60.0) -> None:
         self.network, self.nominal_hz = network, nominal_hz
-        pattern = block_pattern(network.admittances, 2)
-        self._slots, self._values = pattern.slots, np.zeros(len(pattern.indices))
-        self._lu: Lu = sparse_lu(pattern)
+        self._lu = BlockLu(network.admittances)
         self._dispatched = self._units(network.schedule_mw)
         self._capacity = np.bincount(network.island + 1, self._dispatched.weight)[1:]
         self._parts: dict[tuple[int, ...], PowerFlow] = {}
@@ -112,10 +85,11 @@ class PowerFlow:
         y, vm = network.admittances, np.where(network.energised, state.vm_pu, 1.0)
         _, at_end, cross = powers(y, state.va_rad, vm)
         held = network.regulated & (state.q_limit == 0)
+        lu = self._lu
         fill_jacobian(
-            self._values, self._slots, y, vm, at_end, cross, held, network.island, network.references
+            lu.values, lu.plan.slots, y, vm, at_end, cross, held, network.island, network.references
         )
-        if not self._lu.factor(self._values):
+        if not lu.factor(lu.values):
             raise CollapseError("the state is at the point of voltage collapse")
         return self._lu
 
@@ -140,40 +114,27 @@ class PowerFlow:
             qmax=network.qmax_mvar / base,
         )
 
-    def _start(self, start: State | None, tactic: _Tactic) -> _Iterate:
+    def _start(self, start: State | None, tactic: Tactic) -> Iterate:
         network, buses = self.network, len(self.network.island)
         va, vm, q_limit = network.dispatch.va_rad.copy(), network.dispatch.vm_pu, np.zeros(buses, np.int8)
         if start is not None:
             va, vm = np.where(start.energised, start.va_rad, va), np.where(start.energised, start.vm_pu, vm)
             q_limit = start.q_limit * (network.regulated & tactic.keeps_q_limits)
-        vm = np.where(network.regulated & (q_limit == 0), network.vset_pu, np.where(vm > _LOWEST_VM, vm, 1.0))
-        return _Iterate(va, vm, np.zeros(len(network.references)), q_limit, np.zeros(buses), np.zeros(buses))
+        vm = np.where(network.regulated & (q_limit == 0), network.vset_pu, np.where(vm > LOWEST_VM, vm, 1.0))
+        return Iterate(va, vm, np.zeros(len(network.references)), q_limit, np.zeros(buses), np.zeros(buses))
 
-    def _converge(self, units: Units, load: Phasors, at: _Iterate, tactic: _Tactic) -> Phasors | None:
+    def _converge(self, units: Units, load: Phasors, at: Iterate, tactic: Tactic) -> Phasors | None:
         """The power at each branch end, or None if the iteration fails."""
-        y, references = self.network.admittances, self.network.references
-        sides = np.empty((2, 2 * len(load)))
-        last_switch = 0
-        for step in range(tactic.steps):
-            mismatch, switched, covered, at_end = _linearise(
-                y, units, references, load, at, tactic.switch_below, tactic.singly,
-                self._slots, self._values, sides,
-            )  # fmt: skip
-            if switched:
-                last_switch = step
-            elif mismatch < _TOLERANCE:
-                if not covered:
-                    beyond = at.pg - np.clip(at.pg, units.pmin, units.pmax)
-                    raise ImbalanceError(_UNCOVERED, float(beyond.sum()) * self.network.case.base_mva)
-                return at_end
-            stuck = step - last_switch > _STEPS_WITHOUT_SWITCH
-            if stuck or not self._lu.factor(self._values, keep_pivots=step > 0):
-                return None
-            if not _advance(at, self._lu.solve(sides), units.island, references):
-                return None
-        return None
+        network, lu = self.network, self._lu
+        end, at_end = converge(
+            network.admittances, units, network.references, load, at, tactic, lu.plan, lu.values
+        )
+        if end == UNCOVERED:
+            beyond = at.pg - np.clip(at.pg, units.pmin, units.pmax)
+            raise ImbalanceError(_UNCOVERED, float(beyond.sum()) * network.case.base_mva)
+        return None if end == FAILED else at_end
 
-    def _state(self, at: _Iterate, at_end: Phasors, pd_mw: Floats, qd_mvar: Floats) -> State:
+    def _state(self, at: Iterate, at_end: Phasors, pd_mw: Floats, qd_mvar: Floats) -> State:
         network = self.network
         live, base, branches = network.energised, network.case.base_mva, len(network.in_service)
         frequency = self.nominal_hz * (1 - DROOP * at.pickup / self._capacity)
@@ -212,68 +173,3 @@ def carry_out(
         # The schedule holds the governors' pickup, which lasts only while the frequency stays off nominal.
         state = replace(state, freq_hz=state.freq_hz + (post.freq_hz - flow.nominal_hz) * state.energised)
     return replace(state, lost_load_mw=post.lost_load_mw)
-
-
-@kernel
-def _linearise(
-    y: Admittances,
-    units: Units,
-    references: Indices,
-    load: Phasors,
-    at: _Iterate,
-    switch_below: float,
-    singly: bool,
-    slots: Indices,
-    values: Floats,
-    sides: Floats,
-) -> tuple[float, bool, bool, Phasors]:
-    """Fill in the Jacobian and two right-hand sides: the mismatch, and a unit pickup in every island."""
-    covered, part, held = True, np.zeros(len(load)), units.regulated.copy()
-    for island in range(len(references)):
-        covered &= share_pickup(units, island, at.pickup[island], at.pg, part)
-    for bus in range(len(load)):
-        sides[1, 2 * bus], sides[1, 2 * bus + 1] = part[bus], 0.0
-    at_bus, at_end, cross = powers(y, at.va, at.vm)
-    mismatch = _fill_mismatch(units, at, at_bus, load, held, sides)
-    switched = mismatch < switch_below and switch_q_limits(units, at.qg, at.vm, at.q_limit, singly)
-    if switched:
-        at_bus, at_end, cross = powers(y, at.va, at.vm)
-        _fill_mismatch(units, at, at_bus, load, held, sides)
-    if switched or not mismatch < _TOLERANCE:
-        fill_jacobian(values, slots, y, at.vm, at_end, cross, held, units.island, references)
-    return mismatch, switched, covered, at_end
-
-
-@kernel
-def _fill_mismatch(
-    units: Units, at: _Iterate, at_bus: Phasors, load: Phasors, held: Flags, sides: Floats
-) -> float:
-    """Also sets the reactive outputs, and which voltages are held. Returns the largest mismatch."""
-    worst = 0.0
-    for bus in range(len(load)):
-        needed, held[bus] = at_bus[bus] + load[bus], units.regulated[bus] and at.q_limit[bus] == 0
-        limit = units.qmax[bus] if at.q_limit[bus] > 0 else units.qmin[bus]
-        at.qg[bus] = needed.imag if held[bus] else limit
-        p, q = at.pg[bus] - needed.real, at.qg[bus] - needed.imag
-        sides[0, 2 * bus], sides[0, 2 * bus + 1] = p, q
-        worst = max(worst, abs(p), abs(q)) if np.isfinite(p + q) else np.inf
-    return worst
-
-
-@kernel
-def _advance(at: _Iterate, solved: Floats, island: Indices, references: Indices) -> bool:
-    """Step by solved[0] + pickup·solved[1], with the pickup that leaves each reference angle alone."""
-    pickup, overshoot = np.zeros(len(references) + 1), 1.0  # the last is for de-energised buses
-    for k, bus in enumerate(references):
-        pickup[k] = -solved[0, 2 * bus] / solved[1, 2 * bus]
-    for k in range(solved.shape[1]):
-        solved[0, k] += pickup[island[k // 2]] * solved[1, k]
-        overshoot = max(overshoot, abs(solved[0, k]) / (_LARGEST_VM_STEP if k % 2 else _LARGEST_VA_STEP))
-    for k in range(len(references)):
-        at.pickup[k] += pickup[k] / overshoot
-    for bus in range(len(island)):
-        at.va[bus] += solved[0, 2 * bus] / overshoot
-        at.vm[bus] += solved[0, 2 * bus + 1] / overshoot
-        if not at.vm[bus] > _LOWEST_VM:
-            return False
-    return True

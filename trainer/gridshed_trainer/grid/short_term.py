@@ -11,10 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridshed_agent.core.signals import Floats
+from gridshed_trainer.grid._block_lu import BlockLu
 from gridshed_trainer.grid.injection import fill_jacobian, powers
-from gridshed_trainer.grid.lu import sparse_lu
 from gridshed_trainer.grid.network import Network
-from gridshed_trainer.grid.pattern import block_pattern
 from gridshed_trainer.grid.state import CollapseError, Phasors, State
 
 _TOLERANCE = 1e-5  # per unit of power, far below any meter's noise
@@ -42,9 +41,8 @@ class ShortTermFlow:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        pattern = block_pattern(network.admittances, 2)
-        self._slots, self._values = pattern.slots, np.zeros(len(pattern.indices))
-        self._lu = sparse_lu(pattern)
+        self._lu = BlockLu(network.admittances)
+        self._slots, self._values = self._lu.plan.slots, self._lu.values
 
     def solve(self, given: Injections, start: State) -> State:
         """`start` is a state of this network, and lends the result its frequency. Raises CollapseError."""

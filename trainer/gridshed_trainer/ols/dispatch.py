@@ -1,8 +1,9 @@
 """The operating point before any event: an AC optimal power flow, or the case file's own."""
 
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
@@ -11,6 +12,16 @@ from gridshed_agent.core.signals import Floats
 from gridshed_trainer.grid.case import Case, PiecewiseCost, PolynomialCost
 from gridshed_trainer.grid.network import Network
 from gridshed_trainer.grid.state import Dispatch, State
+from gridshed_trainer.ols._dispatch_program import (
+    Stretches,
+    cost_stretches,
+    dispatch_at,
+    dispatch_program,
+    dispatch_start,
+)
+from gridshed_trainer.ols.interior import solve_interior
+from gridshed_trainer.ols.kkt import KktSystem
+from gridshed_trainer.ols.outcome import broken_limit, is_optimal
 from gridshed_trainer.ols.symbolic import QUIET, Expression, coefficients, incidence, symbolic_powers
 
 _OPTIONS = QUIET | {"ipopt.tol": 1e-8, "ipopt.max_iter": 500, "ipopt.bound_relax_factor": 1e-10}
@@ -27,6 +38,12 @@ class _Objective(NamedTuple):
     variables: list[Expression]  # beside the grid's own
     not_negative: list[Expression]
     parameters: Expression
+
+
+class _Model(NamedTuple):
+    solver: Any
+    heights: int  # variables and constraints that piecewise costs add
+    segments: int
 
 
 class DispatchError(Exception):
@@ -84,25 +101,36 @@ def optimal_dispatch(case: Case, line_share: float = 0.95, voltage_margin_pu: fl
 class Dispatcher:
     """The AC optimal power flow of a case, set up once for many loads, offers and elements out."""
 
-    _options = _OPTIONS
+    _options, _needs_costs = _OPTIONS, True
 
     def __init__(self, case: Case, line_share: float, voltage_margin_pu: float) -> None:
-        units, buses = case.generators, len(case.buses)
         self._network = network = Network(case, case_dispatch(case))
         self._line_share, self._voltage_margin_pu = line_share, voltage_margin_pu
-        self._on = on = np.flatnonzero(network.running)
+        self._on = np.flatnonzero(network.running)
         self._live = np.flatnonzero(network.energised)
-        branches, y = case.branches, network.admittances
+        branches = case.branches
         self._rated = np.flatnonzero(np.tile(branches.rate_mva * network.in_service, 2) > 0)
         bounded = np.isfinite(branches.angle_min_deg) | np.isfinite(branches.angle_max_deg)
         self._angled = np.flatnonzero(bounded & network.in_service)
+        if self._needs_costs and case.generators.cost is None:
+            raise DispatchError("the case has no generator costs")
+        if not network.running.any():
+            raise DispatchError("the case has no generation in service that can serve a load")
 
+    @cached_property
+    def _stretches(self) -> Stretches | None:
+        return cost_stretches(self._network.case, self._on)
+
+    @cached_property
+    def _model(self) -> _Model:
+        """Built only when it is needed, since that takes as long as a hundred dispatches without it."""
+        network, on = self._network, self._on
+        case, y = network.case, network.admittances
+        units, branches, buses = case.generators, case.branches, len(case.buses)
         va, vm = casadi.SX.sym("va", buses), casadi.SX.sym("vm", buses)
         pg, qg = (casadi.SX.sym(name, len(on)) for name in ("pg", "qg"))
         admittances = casadi.SX.sym("y", len(coefficients(y)))
         cost, heights, segments, terms = self._objective(case, pg, vm)
-        if not network.running.any():
-            raise DispatchError("the case has no generation in service that can serve a load")
         power = symbolic_powers(y.near, y.far, admittances, va, vm)
         gather, flow_squared = incidence(units.bus[on], buses), power.flow_squared
         if len(network.current_at):
@@ -114,27 +142,57 @@ class Dispatcher:
             va[branches.from_bus[self._angled].tolist(), 0] - va[branches.to_bus[self._angled].tolist(), 0],
             *segments,
         )
-        self._heights, self._segments = len(heights), len(segments)
         problem = {
             "x": casadi.vertcat(va, vm, pg, qg, *heights),
             "p": casadi.vertcat(admittances, terms),
             "f": cost,
             "g": casadi.densify(limits),
         }
-        self._solver = casadi.nlpsol("dispatch", "ipopt", problem, self._options)
+        return _Model(casadi.nlpsol("dispatch", "ipopt", problem, self._options), len(heights), len(segments))
 
     def dispatch(self, case: Case, offers: Floats | None = None) -> Dispatch:
         """`case` may have other loads and fewer elements in service, but no other islands.
 
-        `offers` scale each unit's cost.
+        `offers` scale each unit's cost. Ipopt takes what the interior-point method does not settle.
         """
         network = Network(case, case_dispatch(case))
         weights = np.where(network.running, 1.0 if offers is None else offers, 0.0)
-        return self._solve(network, weights[self._on])
+        return self._by_interior(network, weights) or self.dispatch_ipopt(case, offers)
+
+    def dispatch_ipopt(self, case: Case, offers: Floats | None = None) -> Dispatch:
+        """The same on Ipopt alone."""
+        network = Network(case, case_dispatch(case))
+        return self._solve(
+            network, np.where(network.running, 1.0 if offers is None else offers, 0.0)[self._on]
+        )
+
+    def _by_interior(self, network: Network, weights: Floats) -> Dispatch | None:
+        """It leaves the angle limits out, since they seldom bind, and checks them at the end."""
+        units, branches, stretches = network.case.generators, network.case.branches, self._stretches
+        crossed = (units.pmin_mw > units.pmax_mw) | (units.qmin_mvar > units.qmax_mvar)
+        if (
+            stretches is None
+            or crossed[network.running].any()
+            or (network.island != self._network.island).any()
+        ):
+            return None
+        band = _voltage_band(self._network, self._voltage_margin_pu)
+        program = dispatch_program(
+            network, stretches, weights, self._line_share, band, self._network.references
+        )
+        point = solve_interior(
+            KktSystem(program.y, stretches.rows), program, dispatch_start(network, program)
+        )
+        if point is None or broken_limit(program, point) or not is_optimal(program, point):
+            return None
+        found = dispatch_at(network, stretches, weights, point)
+        across = np.degrees(found.va_rad[branches.from_bus] - found.va_rad[branches.to_bus])
+        beyond = (across < branches.angle_min_deg) | (across > branches.angle_max_deg)
+        return None if beyond[network.in_service].any() else found
 
     def _objective(self, case: Case, pg: Expression, vm: Expression) -> _Objective:
-        if (costs := case.generators.cost) is None:
-            raise DispatchError("the case has no generator costs")
+        costs = case.generators.cost
+        assert costs is not None
         offers = casadi.SX.sym("offers", len(self._on))
         return _Objective(*_cost([costs[unit] for unit in self._on], pg * case.base_mva, offers), offers)
 
@@ -152,9 +210,9 @@ class Dispatcher:
         if guess is not None:
             start[: len(guess)] = guess
         parameters = np.append(coefficients(network.admittances), terms)
-        result = self._solver(x0=start, p=parameters, lbx=lower, ubx=upper, lbg=g_lower, ubg=g_upper)
-        if not self._solver.stats()["success"]:
-            status = self._solver.stats()["return_status"].replace("_", " ").lower()
+        result = self._model.solver(x0=start, p=parameters, lbx=lower, ubx=upper, lbg=g_lower, ubg=g_upper)
+        if not self._model.solver.stats()["success"]:
+            status = self._model.solver.stats()["return_status"].replace("_", " ").lower()
             raise capacity_error(network) or DispatchError(
                 f"no dispatch was found that serves the load within the limits (Ipopt: {status})"
             )
@@ -171,7 +229,7 @@ class Dispatcher:
             np.where(network.running, limit, 0.0)[on] / base
             for limit in (units.pmin_mw, units.pmax_mw, units.qmin_mvar, units.qmax_mvar)
         )
-        free = np.full(self._heights, np.inf)
+        free = np.full(self._model.heights, np.inf)
         band = _voltage_band(self._network, self._voltage_margin_pu)
         return [(-swing, swing), band, (pmin, pmax), (qmin, qmax), (-free, free)]
 
@@ -182,7 +240,7 @@ class Dispatcher:
         rate = self._line_share * np.tile(case.branches.rate_mva, 2)[self._rated] / case.base_mva
         least = np.where(network.in_service, np.radians(case.branches.angle_min_deg), -np.inf)[angled]
         most = np.where(network.in_service, np.radians(case.branches.angle_max_deg), np.inf)[angled]
-        above = np.zeros(self._segments), np.full(self._segments, np.inf)
+        above = np.zeros(self._model.segments), np.full(self._model.segments, np.inf)
         return [(pd, pd), (qd, qd), (np.full(len(rate), -np.inf), rate**2), (least, most), above]
 
 
@@ -190,6 +248,7 @@ class Redispatcher(Dispatcher):
     """The least change of outputs and voltages, in the sense of least squares, that holds the limits."""
 
     _options = _OPTIONS | {"ipopt.mu_init": 1e-3, "ipopt.tol": 1e-6, "ipopt.max_iter": 100}  # it starts near
+    _needs_costs = False
 
     def redispatch(self, case: Case, dispatch: Dispatch, state: State, aim_pu: Floats) -> Dispatch:
         """`state` is the power flow of `dispatch`. Voltages are kept near `aim_pu`."""

@@ -11,7 +11,15 @@ import numpy as np
 from gridshed_agent.core.signals import Floats
 from gridshed_trainer.ols.kkt import BOUND_WEIGHT, FLOW_WEIGHT, KktSystem, Terms
 from gridshed_trainer.ols.lagrangian import Residuals, residuals
-from gridshed_trainer.ols.program import FLOW_PENALTY, RESERVE_PENALTY, VM, VOLTAGE_PENALTY, Point, Program
+from gridshed_trainer.ols.program import (
+    FLOW_PENALTY,
+    QG,
+    RESERVE_PENALTY,
+    VM,
+    VOLTAGE_PENALTY,
+    Point,
+    Program,
+)
 
 _STEPS = 200
 _COLD_MU, _WARM_MU, _FINAL_MU = 1e-1, 1e-5, 1e-10
@@ -39,7 +47,8 @@ class _Inequalities:
         self._sign = np.repeat([-1.0, 1.0], [len(below), len(above)])
         ends = np.ones(len(self._ends))
         self.offset = np.concatenate([lower[below], -upper[above], 0 * ends])
-        self.penalty = np.append(_BOUND_PENALTIES[self._variable // len(program.live)], FLOW_PENALTY * ends)
+        rows = np.minimum(self._variable // len(program.live), QG)
+        self.penalty = np.append(_BOUND_PENALTIES[rows], FLOW_PENALTY * ends)
         self.least_compliance = np.append(np.abs(self._sign) / BOUND_WEIGHT, ends / FLOW_WEIGHT)
 
     def gather(self, by_variable: Floats, by_end: Floats) -> Floats:

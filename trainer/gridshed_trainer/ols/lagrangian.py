@@ -24,43 +24,54 @@ class Residuals(NamedTuple):
 
 @kernel
 def residuals(program: Program, point: Point) -> Residuals:
-    y, x, price = program.y, point.x, point.price
+    y, live, injection, ratios, curvature, slope, _, _, rates, currents = program
+    (x, price, bound_price, flow_price), near_bus, far_bus, shunt = point, y.near, y.far, y.shunt
     at_bus, at_end, cross = powers(y, x[VA], x[VM])
-    stationarity, balance = np.zeros(x.shape), np.zeros(price.shape)
-    for bus in range(len(at_bus)):
-        if program.live[bus]:
-            for row in range(5):
-                cost = program.curvature[row, bus] * x[row, bus] + program.slope[row, bus]
-                stationarity[row, bus] = cost + point.bound_price[row, bus]
-            ratio, needed = program.mvar_per_mw[bus], at_bus[bus] - program.injection[bus]
+    stationarity, balance = np.empty(x.shape), np.zeros(price.shape)
+    for row in range(len(x)):
+        for bus in range(len(live)):
+            cost = curvature[row, bus] * x[row, bus] + slope[row, bus]
+            stationarity[row, bus] = cost + bound_price[row, bus] if live[bus] else 0.0
+    for bus in range(len(live)):
+        if live[bus]:
+            ratio, needed, alpha, beta = (
+                ratios[bus],
+                at_bus[bus] - injection[bus],
+                price[0, bus],
+                price[1, bus],
+            )
             balance[0, bus] = needed.real - x[RESERVE, bus] - x[SHED, bus]
             balance[1, bus] = needed.imag - x[QG, bus] - ratio * x[SHED, bus]
-            shunt = price[0, bus] * y.shunt[bus].real - price[1, bus] * y.shunt[bus].imag
-            stationarity[VM, bus] += 2 * x[VM, bus] * shunt
-            stationarity[RESERVE, bus] -= price[0, bus]
-            stationarity[SHED, bus] -= price[0, bus] + ratio * price[1, bus]
-            stationarity[QG, bus] -= price[1, bus]
+            stationarity[VM, bus] += 2 * x[VM, bus] * (alpha * shunt[bus].real - beta * shunt[bus].imag)
+            stationarity[RESERVE, bus] -= alpha
+            stationarity[SHED, bus] -= alpha + ratio * beta
+            stationarity[QG, bus] -= beta
+            for row in range(QG + 1, len(x)):
+                balance[0, bus] -= x[row, bus]
+                stationarity[row, bus] -= alpha
 
     excess, excess_gradient = np.full(len(at_end), -1.0), np.zeros((len(at_end), 4))
     for end in range(len(at_end)):
-        near, far, rate, flow = y.near[end], y.far[end], program.rate[end], at_end[end]
-        if not program.live[near]:
+        near, far, rate, flow = np.uint64(near_bus[end]), np.uint64(far_bus[end]), rates[end], at_end[end]
+        if not live[near]:
             continue
-        gradient, inverse = end_gradient(flow, cross[end], x[VM, near], x[VM, far]), 0.0
+        vm, alpha, beta, inverse, sag = x[VM, near], price[0, near], price[1, near], 0.0, 0.0
+        by_va, by_vm, _, by_far_vm = end_gradient(flow, cross[end], vm, x[VM, far])
         if rate > 0:
             inverse = 1 / rate
             excess[end] = ((flow.real**2 + flow.imag**2) * inverse - rate) / 2
-        current = rate > 0 and len(program.current) > 0 and program.current[end]
-        if current:
-            excess[end] += rate * (1 - x[VM, near] ** 2) / 2
-        for k in range(4):
-            p, q = gradient[k].real, gradient[k].imag
-            excess_gradient[end, k] = (flow.real * p + flow.imag * q) * inverse
-            if current and k == 1:
-                excess_gradient[end, k] -= rate * x[VM, near]
-            stationarity[k % 2, near if k < 2 else far] += (
-                price[0, near] * p + price[1, near] * q + point.flow_price[end] * excess_gradient[end, k]
-            )
+            if len(currents) > 0 and currents[end]:
+                excess[end], sag = excess[end] + rate * (1 - vm**2) / 2, rate * vm
+        p, q, pull = flow.real * inverse, flow.imag * inverse, flow_price[end]
+        angle, near_size = p * by_va.real + q * by_va.imag, p * by_vm.real + q * by_vm.imag - sag
+        far_size = p * by_far_vm.real + q * by_far_vm.imag
+        excess_gradient[end, 0], excess_gradient[end, 1] = angle, near_size
+        excess_gradient[end, 2], excess_gradient[end, 3] = -angle, far_size
+        turning = alpha * by_va.real + beta * by_va.imag + pull * angle
+        stationarity[VA, near] += turning
+        stationarity[VA, far] -= turning
+        stationarity[VM, near] += alpha * by_vm.real + beta * by_vm.imag + pull * near_size
+        stationarity[VM, far] += alpha * by_far_vm.real + beta * by_far_vm.imag + pull * far_size
     return Residuals(stationarity, balance, excess, excess_gradient, at_end, cross)
 
 
@@ -71,19 +82,27 @@ def kkt_error(point: Point, lower: Floats, upper: Floats, at: Residuals) -> floa
     The last three are one measure: x = clip(x + multiplier) holds only if all of them do. Stationarity
     counts relative to the prices, at a hundredth: its terms are prices times admittances. NaN gives inf.
     """
+    (x, prices, bound_price, flow_price), gradient, balance, excess = (
+        point,
+        at.stationarity,
+        at.balance,
+        at.excess,
+    )
     worst, stationarity, price, total = 0.0, 0.0, 1.0, 0.0
-    for bus in range(point.x.shape[1]):
-        for row in range(5):
-            value = point.x[row, bus]
-            clipped = min(max(value + point.bound_price[row, bus], lower[row, bus]), upper[row, bus])
-            worst = max(worst, abs(value - clipped))
-            stationarity = max(stationarity, abs(at.stationarity[row, bus]))
-            total += at.stationarity[row, bus]
-        for k in range(2):
-            worst, price = max(worst, abs(at.balance[k, bus])), max(price, abs(point.price[k, bus]))
-            total += at.balance[k, bus]
-    for end in range(len(at.excess)):
-        worst = max(worst, abs(min(point.flow_price[end], -at.excess[end])))
+    for bus in range(x.shape[1]):
+        breach, steepest, summed = (
+            max(abs(balance[0, bus]), abs(balance[1, bus])),
+            0.0,
+            balance[0, bus] + balance[1, bus],
+        )
+        for row in range(len(x)):
+            clipped = min(max(x[row, bus] + bound_price[row, bus], lower[row, bus]), upper[row, bus])
+            breach = max(breach, abs(x[row, bus] - clipped))
+            steepest, summed = max(steepest, abs(gradient[row, bus])), summed + gradient[row, bus]
+        worst, stationarity, total = max(worst, breach), max(stationarity, steepest), total + summed
+        price = max(price, max(abs(prices[0, bus]), abs(prices[1, bus])))
+    for end in range(len(excess)):
+        worst = max(worst, abs(min(flow_price[end], -excess[end])))
     return max(worst, stationarity / (100 * price)) if np.isfinite(total) else np.inf
 
 
@@ -95,58 +114,60 @@ def network_blocks(
 
     H is the Hessian of the Lagrangian in θ and V, plus flow_weight·∇excess·∇excessᵀ for each branch end.
     """
-    y, vm, buses, branches = program.y, point.x[VM], len(program.live), len(program.rate) // 2
+    y, live, rates, currents = program.y, program.live, program.rate, program.current
+    near_bus, far_bus, own, shunt = y.near, y.far, y.own, y.shunt
+    vm, price, flow_price = point.x[VM], point.price, point.flow_price
+    at_end, cross, slopes = at.at_end, at.cross, at.excess_gradient
+    buses, branches = len(live), len(rates) // 2
     blocks.fill(0.0)
     hessian = np.empty((4, 4))
     for end in range(2 * branches):
-        near, far = y.near[end], y.far[end]
-        if not program.live[near]:
+        near, far = np.uint64(near_bus[end]), np.uint64(far_bus[end])
+        if not live[near]:
             continue
-        gradient = end_gradient(at.at_end[end], at.cross[end], vm[near], vm[far])
-        _end_hessian(program, point, at, end, hessian)
-        if flow_weight[end] > 0 or point.flow_price[end] != 0:
-            bend = point.flow_price[end] / program.rate[end]
+        gradient = end_gradient(at_end[end], cross[end], vm[near], vm[far])
+        # ∇² Re(conj(w)·S), where w = α + jβ + flow_price·S/rate is what a change of S costs.
+        bend = flow_price[end] / rates[end] if flow_price[end] != 0 else 0.0
+        w = complex(price[0, near] + bend * at_end[end].real, price[1, near] + bend * at_end[end].imag)
+        c, by_near, by_far = w.conjugate() * cross[end], 1 / vm[near], 1 / vm[far]
+        hessian[0, 0] = hessian[2, 2] = -c.real
+        hessian[0, 2] = hessian[2, 0] = c.real
+        hessian[0, 1] = hessian[1, 0] = -c.imag * by_near
+        hessian[0, 3] = hessian[3, 0] = -c.imag * by_far
+        hessian[2, 1] = hessian[1, 2] = c.imag * by_near
+        hessian[2, 3] = hessian[3, 2] = c.imag * by_far
+        hessian[1, 3] = hessian[3, 1] = c.real * by_near * by_far
+        hessian[1, 1], hessian[3, 3] = 2 * (w * own[end]).real, 0.0
+        if flow_weight[end] > 0 or bend != 0:
             for a in range(4):
                 for b in range(4):
                     hessian[a, b] += bend * (gradient[a] * gradient[b].conjugate()).real
-                    hessian[a, b] += (
-                        flow_weight[end] * at.excess_gradient[end, a] * at.excess_gradient[end, b]
-                    )
-            if len(program.current) > 0 and program.current[end]:
-                hessian[1, 1] -= point.flow_price[end] * program.rate[end]
-        between = blocks[buses + end] if end < branches else blocks[buses + end - branches].T
+                    hessian[a, b] += flow_weight[end] * slopes[end, a] * slopes[end, b]
+            if len(currents) > 0 and currents[end]:
+                hessian[1, 1] -= flow_price[end] * rates[end]
+        between = np.uint64(buses + end if end < branches else buses + end - branches)
         for a in range(2):
             for b in range(2):
                 blocks[near, a, b] += hessian[a, b]
                 blocks[far, a, b] += hessian[2 + a, 2 + b]
-                between[a, b] += hessian[a, 2 + b]
+                blocks[between, a, b] += hessian[a, 2 + b] if end < branches else hessian[b, 2 + a]
             blocks[near, a, ALPHA] += gradient[a].real
             blocks[near, a, BETA] += gradient[a].imag
-            between[ALPHA, a] += gradient[2 + a].real
-            between[BETA, a] += gradient[2 + a].imag
+            if end < branches:
+                blocks[between, ALPHA, a], blocks[between, BETA, a] = (
+                    gradient[2 + a].real,
+                    gradient[2 + a].imag,
+                )
+            else:
+                blocks[between, a, ALPHA], blocks[between, a, BETA] = (
+                    gradient[2 + a].real,
+                    gradient[2 + a].imag,
+                )
     for bus in range(buses):
-        if program.live[bus]:
-            g, b = y.shunt[bus].real, y.shunt[bus].imag
-            blocks[bus, VM, VM] += 2 * (point.price[0, bus] * g - point.price[1, bus] * b)
+        if live[bus]:
+            g, b = shunt[bus].real, shunt[bus].imag
+            blocks[bus, VM, VM] += 2 * (price[0, bus] * g - price[1, bus] * b)
             blocks[bus, VM, ALPHA] += 2 * g * vm[bus]
             blocks[bus, VM, BETA] -= 2 * b * vm[bus]
             for a in range(2):
                 blocks[bus, ALPHA, a], blocks[bus, BETA, a] = blocks[bus, a, ALPHA], blocks[bus, a, BETA]
-
-
-@kernel
-def _end_hessian(program: Program, point: Point, at: Residuals, end: int, hessian: Floats) -> None:
-    """∇² Re(conj(w)·S), where w = α + jβ + flow_price·S/rate is what a change of S costs."""
-    near, far = program.y.near[end], program.y.far[end]
-    w = complex(point.price[0, near], point.price[1, near])
-    if point.flow_price[end] != 0:
-        w += point.flow_price[end] / program.rate[end] * at.at_end[end]
-    c, by_near, by_far = w.conjugate() * at.cross[end], 1 / point.x[VM, near], 1 / point.x[VM, far]
-    hessian[0, 0] = hessian[2, 2] = -c.real
-    hessian[0, 2] = hessian[2, 0] = c.real
-    hessian[0, 1] = hessian[1, 0] = -c.imag * by_near
-    hessian[0, 3] = hessian[3, 0] = -c.imag * by_far
-    hessian[2, 1] = hessian[1, 2] = c.imag * by_near
-    hessian[2, 3] = hessian[3, 2] = c.imag * by_far
-    hessian[1, 3] = hessian[3, 1] = c.real * by_near * by_far
-    hessian[1, 1], hessian[3, 3] = 2 * (w * program.y.own[end]).real, 0.0

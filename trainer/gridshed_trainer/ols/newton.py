@@ -1,11 +1,10 @@
 """The active-set Newton method: a few steps from the solution of a neighbouring sample."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from gridshed_agent.core.signals import Floats
 from gridshed_trainer.grid.compiled import kernel
+from gridshed_trainer.ols._block_ldl import factor_symmetric, solve_symmetric
 from gridshed_trainer.ols.kkt import (
     BOUND_WEIGHT,
     FLOW_WEIGHT,
@@ -27,59 +26,29 @@ _LARGEST_STEP, _LARGEST_PRICE = 1.0, 1e5  # past these, the active set is hopele
 _STIFFNESS = 1e4  # stands in for the curvature of V and q, which have none, when a price meets a distance
 
 
-class _Solve(NamedTuple):
-    """The arrays of one solve. All but the program's change in place from step to step."""
-
-    program: Program
-    units: Regulation
-    point: Point
-    weight: Terms
-    shift: Terms
-    work: Work
-
-
-class _Step(NamedTuple):
-    """The linear system that is to be solved next."""
-
-    at: Residuals
-    side: Floats
-    error: float  # of the KKT conditions at the present point; NaN if the method has failed
-    assembled: bool  # a new matrix waits to be factorised
-
-
 def solve_newton(system: KktSystem, program: Program, units: Regulation, start: Point) -> Point | None:
     """A local minimum that passes the KKT check, or None. Leaves `units` on their last pieces."""
     point = start.copy()
-    weight, shift = (Terms(np.zeros(point.x.shape), np.zeros(len(point.flow_price))) for _ in range(2))
-    solve = _Solve(program, units, point, weight, shift, system.work)
-    step = _prepare(solve, np.inf, False)
-    for _ in range(_STEPS):
-        if step.assembled:
-            system.factor_assembled()
-        step = _follow(solve, step, system.solve(step.side))
-        if not step.error >= _TOLERANCE:
+    return point if _converge(program, units, point, system.work) and system.is_convex() else None
+
+
+@kernel
+def _converge(program: Program, units: Regulation, point: Point, work: Work) -> bool:
+    weight = Terms(np.zeros(point.x.shape), np.zeros(len(point.flow_price)))
+    shift = Terms(np.zeros(point.x.shape), np.zeros(len(point.flow_price)))
+    last_error = 0.0
+    for step in range(_STEPS + 1):
+        at, error, changes = _choose_active(program, units, point, weight, shift, step > 0)
+        if step > 0 and error < _TOLERANCE:
+            return True
+        if changes > 0 or not error < min(_REUSE_BELOW, last_error / 10):
+            assemble(program, point, at, weight, 0.0, work)
+            factor_symmetric(work.plan, work.values, work.rotation, work.inverse_pivots)
+        side, last_error = right_side(program, at, shift, work), error
+        solve_symmetric(work.plan, work.values, work.rotation, work.inverse_pivots, side)
+        if not _advance(point, weight, shift, *expand(program, at, shift, work, side)):
             break
-    return point if step.error < _TOLERANCE and system.is_convex() else None
-
-
-@kernel
-def _follow(solve: _Solve, step: _Step, solved: Floats) -> _Step:
-    """All between two linear solves, in one call: on a small grid a call costs as much as a solve."""
-    program, _, point, weight, shift, work = solve
-    if not _advance(point, weight, shift, *expand(program, step.at, shift, work, solved)):
-        return _Step(step.at, step.side, np.nan, False)
-    return _prepare(solve, step.error, True)
-
-
-@kernel
-def _prepare(solve: _Solve, last_error: float, stepped: bool) -> _Step:
-    program, units, point, weight, shift, work = solve
-    at, error, changes = _choose_active(program, units, point, weight, shift, stepped)
-    done = stepped and error < _TOLERANCE
-    stale = not done and (changes > 0 or not error < min(_REUSE_BELOW, last_error / 10))
-    if stale:
-        assemble(program, point, at, weight, 0.0, work)
-    return _Step(at, right_side(program, at, shift, work), error, stale)
+    return False
 
 
 @kernel
@@ -90,35 +59,39 @@ def _choose_active(
     changes = moved = move_units(program, units, point, 1) if stepped else 0
     lower, upper = piece_bounds(program, units)
     at = residuals(program, point)
-    for row in range(5):
-        for bus in range(len(program.live)):
-            value, price = point.x[row, bus], point.bound_price[row, bus]
-            low, high = lower[row, bus], upper[row, bus]
+    x, _, bound_price, flow_price = point
+    (bound_weight, flow_weight), (bound_shift, flow_shift) = weight, shift
+    curvature, rate, excess = program.curvature, program.rate, at.excess
+    for row in range(len(x)):
+        for bus in range(x.shape[1]):
+            value, price, low, high = x[row, bus], bound_price[row, bus], lower[row, bus], upper[row, bus]
             # For r and s, clipping this is the closed-form rule.
-            wanted = value + price / (program.curvature[row, bus] if row in (RESERVE, SHED) else _STIFFNESS)
-            active = low == high or not low <= wanted <= high
-            changes += active != (weight.bound[row, bus] > 0)
-            weight.bound[row, bus] = BOUND_WEIGHT * active
-            shift.bound[row, bus] = BOUND_WEIGHT * (value - min(max(wanted, low), high)) if active else -price
-    for end in range(len(at.excess)):
-        price = point.flow_price[end]
-        active = program.rate[end] > 0 and price + at.excess[end] > 0
-        changes += active != (weight.flow[end] > 0)
-        weight.flow[end] = FLOW_WEIGHT * active
-        shift.flow[end] = FLOW_WEIGHT * at.excess[end] if active else -price
+            wanted = value + price / (curvature[row, bus] if RESERVE <= row <= SHED else _STIFFNESS)
+            active = (low == high) | (wanted < low) | (wanted > high)
+            changes += active != (bound_weight[row, bus] > 0)
+            bound_weight[row, bus] = BOUND_WEIGHT * active
+            bound_shift[row, bus] = BOUND_WEIGHT * (value - min(max(wanted, low), high)) if active else -price
+    for end in range(len(excess)):
+        active = (rate[end] > 0) & (flow_price[end] + excess[end] > 0)
+        changes += active != (flow_weight[end] > 0)
+        flow_weight[end] = FLOW_WEIGHT * active
+        flow_shift[end] = FLOW_WEIGHT * excess[end] if active else -flow_price[end]
     return at, np.inf if moved else kkt_error(point, lower, upper, at), changes
 
 
 @kernel
 def _advance(point: Point, weight: Terms, shift: Terms, x: Floats, price: Floats, excess: Floats) -> bool:
-    for bus in range(x.shape[1]):
-        for row in range(5):
-            point.x[row, bus] += x[row, bus]
-            point.bound_price[row, bus] += shift.bound[row, bus] + weight.bound[row, bus] * x[row, bus]
-        for k in range(2):
-            point.price[k, bus] += price[k, bus]
-            if not (abs(x[k, bus]) < _LARGEST_STEP and abs(point.price[k, bus]) < _LARGEST_PRICE):
-                return False
+    values, prices, bound_price, flow_price = point
+    (bound_weight, flow_weight), (bound_shift, flow_shift) = weight, shift
+    for row in range(len(x)):
+        for bus in range(x.shape[1]):
+            values[row, bus] += x[row, bus]
+            bound_price[row, bus] += bound_shift[row, bus] + bound_weight[row, bus] * x[row, bus]
+    sound = True
+    for k in range(2):
+        for bus in range(x.shape[1]):
+            prices[k, bus] += price[k, bus]
+            sound &= (abs(x[k, bus]) < _LARGEST_STEP) & (abs(prices[k, bus]) < _LARGEST_PRICE)
     for end in range(len(excess)):
-        point.flow_price[end] += shift.flow[end] + weight.flow[end] * excess[end]
-    return True
+        flow_price[end] += flow_shift[end] + flow_weight[end] * excess[end]
+    return sound

@@ -7,6 +7,7 @@ subject to  P(θ, V) = Re(injection) + r + s                     (price[0])
             lower ≤ x ≤ upper                                   (bound_price)
 
 Where a rating is a current, the rate² in the numerator is (rate·V)², with the voltage of that end.
+Any rows of x after q are further active outputs of a bus, like r. The dispatch keeps its units there.
 """
 
 from typing import NamedTuple

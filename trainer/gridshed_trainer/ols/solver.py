@@ -10,6 +10,7 @@ from gridshed_trainer.grid.case import Indices
 from gridshed_trainer.grid.network import Network
 from gridshed_trainer.grid.powerflow import PowerFlow
 from gridshed_trainer.grid.state import CollapseError, State
+from gridshed_trainer.ols._guess import linearised_optimum
 from gridshed_trainer.ols.interior import solve_interior
 from gridshed_trainer.ols.ipopt import solve_ipopt
 from gridshed_trainer.ols.kkt import KktSystem
@@ -29,6 +30,8 @@ class _Start(NamedTuple):
 class Solver:
     """`limits` decide whether a state needs action. The action then aims `margin` (a share of each rating)
     and `voltage_margin_pu` inside them. A solution never depends on earlier calls. Not thread-safe.
+
+    An `anchored` solver starts every sample from the optimum at nominal load. That pays only over many.
     """
 
     def __init__(
@@ -39,7 +42,10 @@ class Solver:
         formulation: Formulation,
         margin: float | Floats = 0.0,
         voltage_margin_pu: float = 0.0,
+        *,
+        anchored: bool = True,
     ) -> None:
+        self._anchored = anchored
         self.network, self.limits = network, limits
         self._formulator = Formulator(network, prices, limits, formulation, margin, voltage_margin_pu)
         self._deployable = formulation == "deployable"
@@ -54,7 +60,7 @@ class Solver:
             return self
         if network not in self._others:
             self._others[network] = Solver(
-                network, self.prices, self.limits, self.formulation, *self._margins
+                network, self.prices, self.limits, self.formulation, *self._margins, anchored=self._anchored
             )
         return self._others[network]
 
@@ -64,7 +70,7 @@ class Solver:
         if not live.any():
             return secure(post)
         program = self._formulator.program(pre, post, live)
-        found = self._from_anchor(program) or self._by_interior(program, self._no_action(post))
+        found = self._from_anchor(program) or self._from_no_action(program, post)
         if found is None:
             return self.solve_ipopt(pre, post)
         return solution(program, found.point, post, self.network.case.base_mva, "newton")
@@ -104,10 +110,20 @@ class Solver:
         return solution(program, point, post, self.network.case.base_mva, "ipopt")
 
     def _from_anchor(self, program: Program) -> _Start | None:
-        if self._anchor is None:
+        if not self._anchored or self._anchor is None:
             return None
-        units = self._regulation(program, self._anchor.piece)
-        return self._by_newton(program, units, self._anchor.point) or self._by_interior(program, self._anchor)
+        if not self._deployable:
+            return self._by_interior(program, self._anchor)
+        return self._by_newton(program, self._regulation(program, self._anchor.piece), self._anchor.point)
+
+    def _from_no_action(self, program: Program, post: State) -> _Start | None:
+        start = self._no_action(post)
+        if self._deployable:
+            units = self._regulation(program, start.piece)
+            guess = linearised_optimum(self.network, program, units, start.point)
+            if guess is not None and (found := self._by_newton(program, units, guess)):
+                return found
+        return self._by_interior(program, start)
 
     def _by_newton(self, program: Program, units: Regulation, start: Point) -> _Start | None:
         # With V and q free of cost, a wrong guess of the active set leaves nothing to bound a step.
@@ -142,7 +158,7 @@ class Solver:
         if not live.any():
             live = network.island == np.bincount(network.island[network.energised]).argmax()
         program = self._formulator.program(pre, post, live)
-        found = self._by_interior(program, self._no_action(post))
+        found = self._from_no_action(program, post)
         return None if found is None or broken_limit(program, found.point) else found
 
     def _no_action(self, post: State) -> _Start:

@@ -133,7 +133,9 @@ class Study:
     def solver(self, network: Network, margin: float | None = None) -> Solver:
         """With the study's margin, unless one is given."""
         margin = self.settings.limits.margin if margin is None else margin
-        return Solver(network, self.prices, self.limits, self.settings.formulation, margin)
+        return Solver(
+            network, self.prices, self.limits, self.settings.formulation, margin, anchored=not self.points
+        )
 
     def error(self, cause: str, *keys: str | int) -> InputError:
         return study_error(self.path, cause, *keys)
