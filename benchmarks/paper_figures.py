@@ -4,16 +4,18 @@ python benchmarks/paper_figures.py configs/studies/paper118.yaml out/paper118
 """
 
 import argparse
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gridshed_agent.core.decision import REASONS, Reason
 from gridshed_agent.core.signals import PD, Flags, Floats
 from gridshed_agent.errors import InputError
 from gridshed_trainer.data.samples import Catalogue, catalogue, site_samples
 from gridshed_trainer.data.store import Dataset, open_dataset
-from gridshed_trainer.evaluation.accuracy import accuracy
+from gridshed_trainer.evaluation.accuracy import accuracy, decide_on
 from gridshed_trainer.evaluation.fleet import Fleet
 from gridshed_trainer.models import read_models, read_training
 from gridshed_trainer.study.study import Study, load_study
@@ -64,13 +66,30 @@ def show_errors(errors: dict[str, Any]) -> None:
     by_bus = dict(zip((bus["bus"] for bus in buses), 100 * mae / size, strict=True))
     sheds = [bus["shed_mw"] for bus in buses if bus["has_load"]]
     medians = [shed["error_percentiles"]["50"] for shed in sheds]
-    print(f"  α error {errors['alpha_error_pct']:.2f}%: {mae.mean():.2f} of {size.mean():.2f} $/MWh")
+    print(f"  α error {errors['alpha_error_pct']:.2f}%: {mae.mean():.3f} of {size.mean():.2f} $/MWh")
     print(f"  at the median bus {np.median(list(by_bus.values())):.3f}%")
     print("  by bus, in %: " + ", ".join(f"{bus}: {error:.2f}" for bus, error in by_bus.items()))
     largest = max(shed["largest_error"] for shed in sheds)
     print(f"  shed error: mean {errors['shed_mae_mw']:.3f} MW, largest {largest:.2f} MW")
     quartiles = np.percentile(medians, (25, 75)).round(3)
     print(f"  per-bus medians: mean {np.mean(medians):.3f} MW, quartiles {quartiles}")
+
+
+def show_acting(fleet: Fleet, dataset: Dataset, samples: Catalogue) -> None:
+    """An agent that does not act gives α = 0, whereas the paper scores the network alone."""
+    rows, error, size, idle = samples.test & samples.outage, 0.0, 0.0, {}
+    for site, decider in fleet.agents:
+        true = site_samples(dataset, site)
+        decided = decide_on(fleet.study, site, decider, true, rows)
+        acts = decided.reason == REASONS.index(Reason.ACT)
+        error += np.abs(decided.alpha - true.alpha[rows])[acts].sum()
+        size += np.abs(true.alpha[rows])[acts].sum()
+        idle[site.number] = Counter(REASONS[reason].value for reason in decided.reason[~acts])
+    share = sum(counts.total() for counts in idle.values()) / (len(idle) * rows.sum())
+    print(
+        f"  without the {share:.2%} of decisions in which the agent does not act: {100 * error / size:.2f}%"
+    )
+    print("  those, by bus: " + ", ".join(f"{bus}: {dict(counts)}" for bus, counts in idle.items() if counts))
 
 
 def main() -> None:
@@ -87,6 +106,7 @@ def main() -> None:
     print(f"{study.name}: {len(errors['buses'])} buses, {errors['test_samples']} test samples")
     show_labels(study, dataset, samples, {bus["bus"] for bus in errors["buses"] if bus["has_load"]})
     show_errors(errors)
+    show_acting(Fleet(study, read_models(arguments.out), arguments.out), dataset, samples)
     seconds = [bus["seconds"] for bus in read_training(arguments.out)["buses"]]
     print(f"  training a bus: {np.mean(seconds):.1f} s")
 
