@@ -138,7 +138,9 @@ def measure(grid: Grid, formulation: Formulation, samples: int, seed: int) -> Re
     before, rng, record = PowerFlow(Network(case, dispatch)), np.random.default_rng(seed), Record()
 
     def solver_for(outage: tuple[int, ...]) -> Solver:
-        return Solver(Network(case, dispatch, Contingency(outage)), prices, limits, formulation)
+        return Solver(
+            Network(case, dispatch, Contingency(outage)), prices, limits, formulation, anchored=True
+        )
 
     run_outage(grid, before, solver_for(grid.outages[0]), 1, rng, Record())  # compiles, and builds Ipopt
     for outage in grid.outages:

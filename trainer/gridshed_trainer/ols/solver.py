@@ -43,7 +43,7 @@ class Solver:
         margin: float | Floats = 0.0,
         voltage_margin_pu: float = 0.0,
         *,
-        anchored: bool = True,
+        anchored: bool = False,
     ) -> None:
         self._anchored = anchored
         self.network, self.limits = network, limits
