@@ -363,35 +363,35 @@ class Gate:
     generator_shed_ratio_max: Positive | None = None
     """After generator outages: the shed over that of the smallest common share off every load."""
     own_curable_relieved_pct_min: Percent | None = None
-    """Curable overloads relieved, with `own`."""
+    """Curable overloads relieved, with that correction."""
     own_dead_relieved_pct_min: Percent | None = None
-    """Curable overloads relieved while 5% of the agents are dead, with `own`."""
+    """Curable overloads relieved while 5% of the agents are dead, with that correction."""
     own_shed_ratio_max: Positive | None = None
-    """Shed ÷ optimum, with `own`."""
+    """Shed ÷ optimum, with that correction."""
     own_needless_shed_pct_max: Percent | None = None
-    """Harmless outages with a shed, with `own`."""
+    """Harmless outages with a shed, with that correction."""
     own_made_insecure_pct_max: Percent | None = None
-    """Samples made insecure, with `own`."""
+    """Samples made insecure, with that correction."""
     own_no_alarm_pct_max: Percent | None = None
-    """Overloads left with no alarm, with `own`."""
+    """Overloads left with no alarm, with that correction."""
     own_relief_s_max: Positive | None = None
-    """The median time to relief, with `own`."""
+    """The median time to relief, with that correction."""
     peers_curable_relieved_pct_min: Percent | None = None
-    """Curable overloads relieved, with `peers`."""
+    """Curable overloads relieved, with that correction."""
     peers_dead_relieved_pct_min: Percent | None = None
-    """Curable overloads relieved while 5% of the agents are dead, with `peers`."""
+    """Curable overloads relieved while 5% of the agents are dead, with that correction."""
     peers_shed_ratio_max: Positive | None = None
-    """Shed ÷ optimum, with `peers`."""
+    """Shed ÷ optimum, with that correction."""
     peers_needless_shed_pct_max: Percent | None = None
-    """Harmless outages with a shed, with `peers`."""
+    """Harmless outages with a shed, with that correction."""
     peers_made_insecure_pct_max: Percent | None = None
-    """Samples made insecure, with `peers`."""
+    """Samples made insecure, with that correction."""
     peers_no_alarm_pct_max: Percent | None = None
-    """Overloads left with no alarm, with `peers`."""
+    """Overloads left with no alarm, with that correction."""
     peers_relief_s_max: Positive | None = None
-    """The median time to relief, with `peers`."""
+    """The median time to relief, with that correction."""
     dynamics_own_relieved_pct_min: Percent | None = None
-    """Curable overloads relieved in the time domain, with `own`."""
+    """Curable overloads relieved in the trials in the time domain."""
     dynamics_own_shed_ratio_max: Positive | None = None
     """The shed in those overloads ÷ the steady-state optimum."""
     dynamics_own_needless_shed_pct_max: Percent | None = None
@@ -405,7 +405,7 @@ class Gate:
     dynamics_own_relief_s_max: Positive | None = None
     """The median time from the trip to relief."""
     dynamics_peers_relieved_pct_min: Percent | None = None
-    """Curable overloads relieved in the time domain, with `peers`."""
+    """Curable overloads relieved in the trials in the time domain."""
     dynamics_peers_shed_ratio_max: Positive | None = None
     """The shed in those overloads ÷ the steady-state optimum."""
     dynamics_peers_needless_shed_pct_max: Percent | None = None
