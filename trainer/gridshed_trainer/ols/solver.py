@@ -66,13 +66,17 @@ class Solver:
 
     def solve(self, pre: State, post: State) -> Solution:
         """By the fast path, and by Ipopt if that gives no result that passes the KKT check."""
+        return self.solve_fast(pre, post) or self.solve_ipopt(pre, post)
+
+    def solve_fast(self, pre: State, post: State) -> Solution | None:
+        """By the fast path alone. None where that gives no verdict."""
         live = self._insecure_islands(post)
         if not live.any():
             return secure(post)
         program = self._formulator.program(pre, post, live)
         found = self._from_anchor(program) or self._from_no_action(program, post)
         if found is None:
-            return self.solve_ipopt(pre, post)
+            return None
         return solution(program, found.point, post, self.network.case.base_mva, "newton")
 
     def solve_ipopt(self, pre: State, post: State, warm: bool = False) -> Solution:
