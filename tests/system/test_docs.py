@@ -88,6 +88,8 @@ class Described:
     lines."""
     port: Annotated[int, Range(min=1, max=9)] = 0
     """Unset."""
+    other_port: Annotated[int, Range(min=1, max=9)] | None = None
+    """Unset."""
     modes: Literal["all"] | tuple[int, ...] | None = (1, 2)
     """|S|"""
 
@@ -102,7 +104,7 @@ def test_a_table_gives_each_key_its_range_default_and_meaning(monkeypatch):
     assert keys.key_table(["x.A"]).splitlines()[2:] == [
         "| `x.file` | path | required | Where it is. |",
         "| `x.share` | number > 0, ≤ 1 | `0.00002` | Over two lines. |",
-        "| `x.port` | integer 1 to 9 |  | Unset. |",
+        "| `x.port`, `x.other_port` | integer 1 to 9 |  | Unset. |",
         r"| `x.modes` | `all` or list of integers | `[1, 2]` | \|S\| |",
     ]
     with pytest.raises(ValueError, match=r"Undescribed\.extra has no description"):

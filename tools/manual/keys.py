@@ -44,7 +44,8 @@ def own_keys(cls: type) -> dict[str, Setting]:
 def key_table(names: Sequence[str]) -> str:
     """One table for these classes. `limits.LimitSettings` puts `limits.` before that class's keys.
 
-    A key that several of them declare has one row, with each of its defaults.
+    A key that several of them declare has one row, with each of its defaults. Keys with the same meaning
+    and default share a row.
     """
     declared: dict[str, list[tuple[type, Setting]]] = {}
     for name in names:
@@ -52,13 +53,19 @@ def key_table(names: Sequence[str]) -> str:
         cls = settings_classes()[class_name]
         for key, setting in own_keys(cls).items():
             declared.setdefault(prefix + dot + key, []).append((cls, setting))
-    rows = ["| key | takes | default | meaning |", "|---|---|---|---|"]
+    rows: dict[tuple[str, str], dict[str, str]] = {}  # by default and meaning: what each key takes
     for key, found in declared.items():
         cls, setting = found[0]
         defaults = dict.fromkeys(_default(each) for _, each in found if not each.required)
-        cells = f"`{key}`", _takes(setting.hint), " or ".join(defaults or ["required"]), _text(cls, setting)
-        rows.append(f"| {' | '.join(cells)} |")
-    return "\n".join(rows)
+        default = " or ".join(defaults or ["required"])
+        rows.setdefault((default, _text(cls, setting)), {})[f"`{key}`"] = _takes(setting.hint)
+    lines = ["| key | takes | default | meaning |", "|---|---|---|---|"]
+    for (default, text), takes in rows.items():
+        kinds = set(takes.values())
+        lines.append(
+            f"| {', '.join(takes)} | {kinds.pop() if len(kinds) == 1 else ''} | {default} | {text} |"
+        )
+    return "\n".join(lines)
 
 
 def _text(cls: type, setting: Setting) -> str:
