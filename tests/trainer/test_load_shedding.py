@@ -88,6 +88,8 @@ def test_the_fast_path_agrees_with_ipopt(outage):
     solver = event.solver(margin=0.02)
     fast = solver.solve(event.pre, event.post)
     assert (fast.status, fast.method) == ("optimal", "newton")
+    anchored = event.solver(margin=0.02, anchored=True).solve(event.pre, event.post)
+    assert anchored.alpha == pytest.approx(fast.alpha, abs=1e-3)
     for warm in (False, True):
         reference = solver.solve_ipopt(event.pre, event.post, warm)
         assert reference.method == "ipopt"
@@ -161,12 +163,33 @@ def test_an_infeasible_sample_has_a_cause_and_no_label(method, by, formulation):
     assert np.isnan([solution.alpha, solution.alpha_shed, solution.shed_mw]).all()
 
 
-def test_a_grid_far_from_feasible_is_found_out_without_ipopt():
+def test_a_grid_far_from_feasible_is_found_out_early_and_without_ipopt(monkeypatch):
     case = load_case("matpower:case1354pegase")  # its own dispatch breaks the limits before any outage
     filed = Grid(case, case_dispatch(case))
     event = filed.event(int(flow_mva(filed.event().pre).argmax()) + 1)
-    solution = event.solver().solve(event.pre, event.post)
+    early, patient = event.solver(), event.solver()
+    solution = early.solve(event.pre, event.post)
     assert (solution.status, solution.method) == ("infeasible", "newton")
+    monkeypatch.setattr(solver_module, "_LARGEST_FOR_IPOPT", 2000)
+    assert patient.solve_fast(event.pre, event.post).cause == solution.cause
+    assert early._system.factorisations < patient._system.factorisations
+
+
+@pytest.mark.parametrize("outage", [(107,), (104,), (8,)])
+def test_the_linearised_optimum_brings_newton_home_with_no_interior_point(outage, monkeypatch):
+    event = grid("case118_ieee").event(*outage, seed=3)
+    expected = event.solver().solve_ipopt(event.pre, event.post)
+    monkeypatch.delattr(solver_module, "solve_interior")
+    assert event.solver().solve(event.pre, event.post).shed_mw == pytest.approx(expected.shed_mw, abs=0.01)
+
+
+def test_the_effort_is_bounded_and_a_large_grid_does_not_wait_for_ipopt(monkeypatch):
+    event = grid("case30_ieee").event(2, seed=0)
+    monkeypatch.setattr(solver_module, "_FACTORISATIONS", 3)
+    assert event.solver("paper").solve(event.pre, event.post).method == "ipopt"
+    monkeypatch.setattr(solver_module, "_LARGEST_FOR_IPOPT", 29)
+    solution = event.solver("paper").solve(event.pre, event.post)
+    assert (solution.status, solution.cause) == ("infeasible", "the solver did not converge")
 
 
 def test_a_setpoint_outside_the_limits_is_infeasible():
@@ -185,10 +208,12 @@ def test_a_lost_unit_is_made_up_by_the_governors():
     assert carried_out(event, solution).freq_hz == pytest.approx(event.post.freq_hz, abs=1e-5)
 
 
-@pytest.mark.parametrize("formulation", ["deployable", "paper"])
-def test_a_solution_does_not_depend_on_earlier_samples(formulation):
+@pytest.mark.parametrize(
+    ("formulation", "anchored"), [("deployable", False), ("deployable", True), ("paper", True)]
+)
+def test_a_solution_does_not_depend_on_earlier_samples(formulation, anchored):
     events = [grid("case118_ieee").event(38, 51, 107, seed=seed) for seed in range(12)]
-    forward, backward = events[0].solver(formulation), events[0].solver(formulation)
+    forward, backward = (events[0].solver(formulation, anchored=anchored) for _ in range(2))
     first = [astuple(forward.solve(event.pre, event.post)) for event in events]
     second = [astuple(backward.solve(event.pre, event.post)) for event in reversed(events)]
     np.testing.assert_equal(first, second[::-1])
@@ -198,8 +223,8 @@ def test_a_result_that_fails_the_kkt_check_goes_to_ipopt(monkeypatch):
     event = grid("case30_ieee").event(2, seed=0)
     expected, interior = event.solver("paper").solve(event.pre, event.post), solver_module.solve_interior
 
-    def with_wrong_prices(*arguments):
-        point = interior(*arguments)
+    def with_wrong_prices(*arguments, **options):
+        point = interior(*arguments, **options)
         return point._replace(price=1.1 * point.price)
 
     monkeypatch.setattr(solver_module, "solve_interior", with_wrong_prices)

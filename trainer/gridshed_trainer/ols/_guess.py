@@ -138,7 +138,8 @@ def _multipliers(actions: _Actions, slopes: Floats, idle: Floats, multipliers: F
     def dual(multipliers: Floats) -> tuple[float, Floats, Floats]:
         taken = actions.at(-multipliers @ slopes)
         excess = idle + slopes @ taken
-        return (actions.curvature * taken / 2 + actions.slope) @ taken + multipliers @ excess, taken, excess
+        cost = (actions.curvature * taken / 2 + actions.slope) @ taken
+        return float(cost + multipliers @ excess), taken, excess
 
     value, taken, excess = dual(multipliers)
     for _ in range(_STEPS):

@@ -47,6 +47,7 @@ class KktSystem:
     def __init__(self, y: Admittances, rows: int = 5) -> None:
         """`rows` is that of the programs' x."""
         plan, buses = elimination_of(y), len(y.shunt)
+        self.factorisations = 0
         self.work = Work(
             np.empty((buses + len(y.near) // 2, 4, 4)),
             plan.slots[buses:, 0, 0] // 4,
@@ -64,6 +65,7 @@ class KktSystem:
 
     def factor_assembled(self) -> None:
         work = self.work
+        self.factorisations += 1
         factor_symmetric(work.plan, work.values, work.rotation, work.inverse_pivots)
 
     def is_convex(self) -> bool:

@@ -8,7 +8,18 @@ from gridshed_trainer.grid.injection import powers
 from gridshed_trainer.grid.state import State
 from gridshed_trainer.ols.lagrangian import kkt_error, residuals
 from gridshed_trainer.ols.problem import Method, Solution
-from gridshed_trainer.ols.program import PRICE_UNIT, RESERVE, SHED, VA, VM, Point, Program
+from gridshed_trainer.ols.program import (
+    FLOW_PENALTY,
+    PRICE_UNIT,
+    RESERVE,
+    RESERVE_PENALTY,
+    SHED,
+    VA,
+    VM,
+    VOLTAGE_PENALTY,
+    Point,
+    Program,
+)
 from gridshed_trainer.ols.security import flow_mva
 
 _BROKEN = 1e-6  # per unit, past a limit or out of balance
@@ -34,6 +45,17 @@ def is_optimal(program: Program, point: Point) -> bool:
 def broken_limit(program: Program, point: Point) -> str:
     """The cause of infeasibility, if a limit had to give way."""
     return _CAUSES[_inspect(program, point)[0]]
+
+
+def breach(program: Program, point: Point) -> float:
+    """What the limits that gave way cost at their penalties. 0 if none did."""
+    voltage, reserve = np.abs(point.x - np.clip(point.x, program.lower, program.upper))[[VM, RESERVE]]
+    given_way = (
+        (residuals(program, point).excess, FLOW_PENALTY),
+        (voltage, VOLTAGE_PENALTY),
+        (reserve, RESERVE_PENALTY),
+    )
+    return float(sum(penalty * by[by > 2 * _BROKEN].sum() for by, penalty in given_way))
 
 
 def solution(program: Program, point: Point, post: State, base_mva: float, method: Method) -> Solution:

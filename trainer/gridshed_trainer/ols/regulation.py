@@ -14,12 +14,15 @@ import numpy as np
 from gridshed_agent.core.signals import Flags, Floats
 from gridshed_trainer.grid.case import Indices
 from gridshed_trainer.grid.compiled import kernel
+from gridshed_trainer.ols.outcome import breach
 from gridshed_trainer.ols.program import QG, VM, Point, Program
 
 # A move after a whole solve counts 2, and one after a single Newton step, which may be a passing error, 1.
 FENCED = 4
 _MOST_MOVES = 12  # only rounding can send a fenced unit to and fro, and then either piece will do
 _ROUNDS = 30
+_LEAST_MENDED = 0.25  # of a breach of the limits, by each round of moves
+_LARGE_BREACH = 150.0  # at the penalties: 0.0015 pu of voltage, or 0.15 pu of flow
 _CROSSED = 1e-7  # per unit
 _AT_CORNER = 1e-8
 _DESCENT = 1e-6  # the least multiplier that is worth a move
@@ -103,12 +106,26 @@ def on_pieces(program: Program, units: Regulation) -> Program:
 
 
 def settle(
-    solve: Callable[[Program, Point], Point | None], program: Program, units: Regulation, start: Point
+    solve: Callable[[Program, Point], Point | None],
+    program: Program,
+    units: Regulation,
+    start: Point,
+    stops_early: bool = False,
 ) -> Point | None:
-    """Solve and move units in turn until none moves. None if a solve fails or the units never rest."""
+    """Solve and move units in turn until none moves. None if a solve fails or the units never rest.
+
+    Where limits give way on a large grid, hundreds of units are near their corners and take a dozen rounds
+    to rest, which hardly changes the breach. With `stops_early`, a large breach is final once two rounds in
+    a row fail to mend much of it, and any breach is final if the next solve fails.
+    """
+    breaches: list[float] = []  # of the latest rounds, since the last that kept the limits
     for _ in range(_ROUNDS):
-        point = solve(on_pieces(program, units), start)
-        if point is None or not move_units(program, units, point, 2):
+        if (point := solve(on_pieces(program, units), start)) is None:
+            break
+        size = breach(program, point) if stops_early else 0.0
+        breaches = [*breaches, size] if size else []
+        hopeless = len(breaches) > 2 and size > max(_LARGE_BREACH, (1 - _LEAST_MENDED) * max(breaches[-3:-1]))
+        if hopeless or not move_units(program, units, point, 2):
             return point
         start = point
-    return None
+    return start if breaches else None

@@ -21,6 +21,11 @@ from gridshed_trainer.ols.program import RESERVE, Formulator, Point, Program
 from gridshed_trainer.ols.regulation import Regulation, on_pieces, regulation_for, settle
 from gridshed_trainer.ols.security import out_of_band, overloaded
 
+# A solve's effort is bounded by counts, so that its result does not depend on the machine.
+_FACTORISATIONS = 800  # for all rounds of the interior-point method from one start
+_LARGEST_FOR_IPOPT = 1000  # buses. On 2,000 it takes minutes over a sample that the fast path gives up.
+_UNSOLVED = "the solver did not converge"
+
 
 class _Start(NamedTuple):
     point: Point
@@ -65,8 +70,10 @@ class Solver:
         return self._others[network]
 
     def solve(self, pre: State, post: State) -> Solution:
-        """By the fast path, and by Ipopt if that gives no result that passes the KKT check."""
-        return self.solve_fast(pre, post) or self.solve_ipopt(pre, post)
+        """By the fast path, and on a small grid by Ipopt if that gives no verdict."""
+        if (found := self.solve_fast(pre, post)) is not None:
+            return found
+        return infeasible(post, _UNSOLVED, "newton") if self._large else self.solve_ipopt(pre, post)
 
     def solve_fast(self, pre: State, post: State) -> Solution | None:
         """By the fast path alone. None where that gives no verdict."""
@@ -110,7 +117,7 @@ class Solver:
         if point is None or not (
             broken_limit(program, point) or is_optimal(on_pieces(program, units), point)
         ):
-            return infeasible(post, "the solver did not converge", "ipopt")
+            return infeasible(post, _UNSOLVED, "ipopt")
         return solution(program, point, post, self.network.case.base_mva, "ipopt")
 
     def _from_anchor(self, program: Program) -> _Start | None:
@@ -137,13 +144,19 @@ class Solver:
     def _by_interior(self, program: Program, start: _Start) -> _Start | None:
         """An optimum, or the point that shows that there is none."""
         units = self._regulation(program, start.piece)
-        point = settle(partial(solve_interior, self._system), program, units, start.point)
+        last = self._system.factorisations + _FACTORISATIONS
+        solve = partial(solve_interior, self._system, last_factorisation=last)
+        point = settle(solve, program, units, start.point, stops_early=self._large)
         if point is None:
             return None
         found, settled = _Start(point, units.piece.copy()), on_pieces(program, units)
         if broken_limit(program, point):
             return found
         return self._by_newton(program, units, point) or (found if is_optimal(settled, point) else None)
+
+    @property
+    def _large(self) -> bool:
+        return len(self.network.island) > _LARGEST_FOR_IPOPT
 
     @cached_property
     def _system(self) -> KktSystem:
