@@ -44,16 +44,16 @@ def read_model_bytes(path: Path) -> bytes:
     return content
 
 
-def parse_model(content: bytes, path: Path) -> Model:
-    """`path` only names the model in errors."""
+def parse_model(content: bytes, path: Path, card: ModelCard | None = None) -> Model:
+    """`path` only names the model in errors. With `card`, the content needs none of its own."""
     try:
         network, metadata = open_graph(content)
     except Exception as error:  # onnxruntime's errors share no narrower base class
         raise InputError(f"not a readable ONNX model ({_one_line(error)})", path) from error
-    if METADATA_KEY not in metadata:
+    if card is None and METADATA_KEY not in metadata:
         raise InputError("an ONNX file without gridshed metadata; make one with gridshed-trainer", path)
     try:
-        card = ModelCard.from_json(metadata[METADATA_KEY])
+        card = card or ModelCard.from_json(metadata[METADATA_KEY])
         _self_test(card, network)
     except ValueError as error:
         raise InputError(f"not a usable model: {error}", path) from error

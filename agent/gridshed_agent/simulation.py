@@ -77,6 +77,7 @@ class Simulation:
         self._agents: dict[int, _Agent] = {}
         self._ts = -math.inf
         self._reports: list[Report] = []  # sent in the last frame
+        self._changed: dict[int, Output] = {}  # in the last frame
         self.rounds: list[tuple[int, Round]] = []  # of the last frame, each with its bus
 
     @property
@@ -95,29 +96,38 @@ class Simulation:
 
         A bus's readings are values by signal, or a whole snapshot in its model's order, which is not kept.
         """
+        arriving = self._begin_frame(ts)
+        for bus in self._deciders:
+            self._step_agent(bus, self._ts, readings.get(bus), arriving)
+        return self._changed
+
+    def _begin_frame(self, ts: float) -> list[Report]:
+        """Returns the reports that arrive in it."""
         if not math.isfinite(ts):
             raise ValueError(f"ts must be a finite number, not {ts}")
         if ts < self._ts:
             raise ValueError(f"time runs back, from ts {self._ts} to {ts}; restart first to begin a new run")
-        self._ts = ts = float(ts)
-        changed, arriving, self._reports, self.rounds = {}, self._reports, [], []
-        for bus, decider in self._deciders.items():
-            values = readings.get(bus)
-            if (agent := self._agents.get(bus)) is None:
-                if values is None or not len(values):
-                    continue
-                agent = self._agents[bus] = _Agent(self._controller(decider), ts)
-            controller = agent.controller
-            for report in arriving if values is not None else ():
-                if not self._loss or self._random.random() >= self._loss:
-                    controller.hear(ts, report)
-            if (output := agent.step(ts, values)) and output != self.outputs[bus]:
-                changed[bus] = self.outputs[bus] = output
-            if controller.rounds:
-                self.rounds += ((bus, done) for done in controller.take_rounds())
-            if controller.correction.exchange.outgoing and (sent := controller.take_report()):
-                self._reports.append(sent)
-        return changed
+        self._ts = float(ts)
+        self._changed, arriving, self._reports, self.rounds = {}, self._reports, [], []
+        return arriving
+
+    def _step_agent(
+        self, bus: int, ts: float, values: Mapping[str, float] | Floats | None, arriving: Iterable[Report]
+    ) -> None:
+        if (agent := self._agents.get(bus)) is None:
+            if values is None or not len(values):
+                return
+            agent = self._agents[bus] = _Agent(self._controller(self._deciders[bus]), ts)
+        controller = agent.controller
+        for report in arriving if values is not None else ():
+            if not self._loss or self._random.random() >= self._loss:
+                controller.hear(ts, report)
+        if (output := agent.step(ts, values)) and output != self.outputs[bus]:
+            self._changed[bus] = self.outputs[bus] = output
+        if controller.rounds:
+            self.rounds += ((bus, done) for done in controller.take_rounds())
+        if controller.correction.exchange.outgoing and (sent := controller.take_report()):
+            self._reports.append(sent)
 
     def _controller(self, decider: Decider) -> Controller:
         limits = self._limits.get(decider.card.bus)

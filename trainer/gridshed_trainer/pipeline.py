@@ -24,16 +24,22 @@ _LISTED_CONFUSIONS = 3
 
 
 def run_stages(
-    study: Study, out: Path, workers: Workers, stages: Collection[str] = STAGES, any_size: bool = False
+    study: Study,
+    out: Path,
+    workers: Workers,
+    stages: Collection[str] = STAGES,
+    any_size: bool = False,
+    full: bool = False,
 ) -> dict[str, Any] | None:
     """Generate, train and evaluate into `out`, and return the content of report.json.
 
-    Returns the report, if `evaluate` is among the stages. For `any_size` see `open_dataset`.
+    Returns the report, if `evaluate` is among the stages. For `any_size` see `open_dataset`, and for
+    `full` see `generate`.
     """
     if "evaluate" in stages:
         check_dynamics(study)
     if "generate" in stages:
-        dataset = generate(study, out, workers)
+        dataset = generate(study, out, workers, full)
         summary = summarise(dataset)
         print(*describe(summary), sep="\n", flush=True)
         if not summary["labelled_outages"]:
@@ -43,7 +49,7 @@ def run_stages(
     if "train" in stages:
         from gridshed_trainer.learning.train import train  # JAX takes a second to import
 
-        train(study, dataset, out, workers.count)
+        train(study, dataset, out, workers.count, workers.scheduler)
     if "evaluate" not in stages:
         return None
     report = run_evaluation(study, dataset, out, workers)
@@ -54,7 +60,8 @@ def run_stages(
 def run_evaluation(study: Study, dataset: Dataset, out: Path, workers: Workers) -> dict[str, Any]:
     """Marks the models, writes report.json and report.html, and returns the content of the first."""
     report, fleet = measure(study, dataset, out, workers)
-    report["identifiability"] = identify(study, fleet.buses, _LISTED_CONFUSIONS)
+    # Its cost grows with the cube of the grid, and `identify` can be run for chosen buses.
+    report["identifiability"] = None if study.is_local else identify(study, fleet.buses, _LISTED_CONFUSIONS)
     # If this run is cut short, an earlier report must not stay with another verdict than the models'.
     remove_reports(out)
     write_models(out, marked_models(fleet, report))

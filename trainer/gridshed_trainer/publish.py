@@ -15,6 +15,7 @@ from gridshed_agent.errors import InputError, JobError
 from gridshed_agent.files.atomic import sync_folder, write_atomically
 from gridshed_agent.model import parse_model
 from gridshed_agent.signature import signature_path
+from gridshed_trainer.data.local.plan import base_of
 from gridshed_trainer.data.store import dataset_folder, stored_datasets
 from gridshed_trainer.models import REPORT_HTML, REPORT_JSON, TRAINING, model_path, read_models
 from gridshed_trainer.progress import say
@@ -44,7 +45,8 @@ def publishing(study: Study, out: Path, folder: Path, key_file: Path | None) -> 
         raise InputError("its models are signed, and their agents would refuse others; give --sign", folder)
     with only_run_in(out), nullcontext() if out.resolve() == folder.resolve() else only_run_in(folder):
         # A forecast makes a new dataset for each run, whether or not the run then passes.
-        for stale in set(stored_datasets(out)) - {dataset_folder(study, out)}:
+        used = {dataset_folder(study, out), base_of(study, out) if study.is_local else None}
+        for stale in set(stored_datasets(out)) - used:
             shutil.rmtree(stale)
         yield
         publish(out, folder, sign)

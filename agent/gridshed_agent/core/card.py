@@ -3,8 +3,10 @@
 import json
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from enum import StrEnum
+from functools import lru_cache
 from typing import Any
 
 from gridshed_agent.core.factors import Circuit, OfferTable, Sensitivity, read_offers, read_sensitivity
@@ -171,13 +173,17 @@ class ModelCard:
         """Format 1 gets its own keys only, so that the releases which know no others can read it."""
         unknown = _SINCE_FORMAT_2 if self.format_version == 1 else ()
         known = {key: value for key, value in _fields_of(self).items() if key not in unknown}
-        return json.dumps(known, allow_nan=False, default=_fields_of)
+        parts = (
+            (key, value.text if isinstance(value, OfferTable) else _ENCODER.encode(value))
+            for key, value in known.items()
+        )
+        return "{" + ", ".join(f'"{key}": {text}' for key, text in parts) + "}"
 
     @classmethod
     def from_json(cls, text: str) -> "ModelCard":
         """Raises ValueError, with the cause, for anything but a sound card of a known version."""
         try:
-            fields: dict[str, Any] = json.loads(text)
+            fields: dict[str, Any] = _parsed(text)
             _require_known(fields["format_version"])
             fields.update({key: read(fields[key]) for key, read in _SINCE_FORMAT_2.items() if key in fields})
             fields.update(
@@ -203,6 +209,27 @@ def _fields_of(part: Any) -> dict[str, Any]:
     if isinstance(part, Line) and not part.current:  # agents that know no currents can then read it
         return {"row": part.row, "rating_mva": part.rating_mva}
     return {one.name: getattr(part, one.name) for one in fields(part)}
+
+
+_ENCODER = json.JSONEncoder(allow_nan=False, default=_fields_of)
+
+
+def _parsed(text: str) -> Any:
+    """The table of offers that the last card had is not parsed again."""
+    head, key, rest = text.partition('"offers": {')
+    columns, _, tail = rest.partition("}")
+    # JSON has no Infinity, and no writer of cards puts it there, so it marks the table's place.
+    if key and "Infinity" not in head + tail:
+        with suppress(ValueError, TypeError, KeyError):
+            parsed = json.loads(f'{head}"offers": Infinity{tail}')
+            if parsed["offers"] == math.inf:
+                return parsed | {"offers": _offers_in(columns)}
+    return json.loads(text)
+
+
+@lru_cache(maxsize=1)
+def _offers_in(columns: str) -> OfferTable | None:
+    return read_offers(json.loads(f"{{{columns}}}"))
 
 
 def _require_known(version: object) -> None:

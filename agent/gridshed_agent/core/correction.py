@@ -78,6 +78,11 @@ class Corrector:
         """The peers whose prices have passed their bound."""
         return self.exchange.refused
 
+    @property
+    def has_business(self) -> bool:
+        """Whether a round or a report may come with no further news."""
+        return bool(self._pace or self._why or self._reporter.has_violations or self.exchange.news)
+
     def hear(self, now_s: float, report: Report) -> None:
         if self.mode == "peers":
             self.exchange.hear(now_s, report)

@@ -108,10 +108,13 @@ class Exchange:
         # No shed is taken back, so a price that lowers α must not make room for one that raises it again.
         shift[1] = np.maximum(shift[1], 0.0)
         allowed_mw = bound * sum(table.shed_mw) * (_CONFIRMED if self._is_confirmed(now_s, bus, name) else 1)
-        actions = Market(table.array, account.shift).actions(_TRIED_SHARES[:, None, None] * shift)
-        moved_mw = np.maximum(np.abs(actions), account.most_mw)
-        fits = (moved_mw.sum(axis=2) <= (_RESERVE_TO_SHED * allowed_mw, allowed_mw)).all(axis=1)
-        if not fits.any():
+        for shares in (_TRIED_SHARES[:1], _TRIED_SHARES):  # nearly always, the whole rise fits
+            actions = Market(table.array, account.shift).actions(shares[:, None, None] * shift)
+            moved_mw = np.maximum(np.abs(actions), account.most_mw)
+            fits = (moved_mw.sum(axis=2) <= (_RESERVE_TO_SHED * allowed_mw, allowed_mw)).all(axis=1)
+            if fits.any():
+                break
+        else:
             return 0.0
         share = _TRIED_SHARES[best := fits.argmax()]
         account.shift, account.most_mw = account.shift + share * shift, moved_mw[best].copy()

@@ -1,7 +1,9 @@
 """What a model knows of the rest of the grid: how its limits answer other buses, and what those offer."""
 
+import json
 import math
-from dataclasses import dataclass
+import operator
+from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -24,7 +26,13 @@ class Factors:
         if not len(self.buses) == len(self.values) <= MAX_FACTORS:
             raise ValueError(f"factors need one value for each of at most {MAX_FACTORS} buses")
         _require_rising(self.buses, "factors")
-        if not all(type(value) in (int, float) and -1 <= value <= 1 for value in self.values):
+        values = self.values
+        # A sum shows a NaN, which `min` and `max` may pass over.
+        if values and not (
+            {*map(type, values)} <= {int, float}
+            and -1 <= min(values) <= max(values) <= 1
+            and math.isfinite(sum(values))
+        ):
             raise ValueError("a factor is not a number from -1 to 1")
 
     @cached_property
@@ -122,6 +130,11 @@ class OfferTable:
         """[column, bus], in the order of the fields."""
         return np.array(self._columns(), dtype=np.float64)
 
+    @cached_property
+    def text(self) -> str:
+        """As JSON. It is most of a card on a large grid, and the same on all of them."""
+        return json.dumps({one.name: getattr(self, one.name) for one in fields(self)}, allow_nan=False)
+
 
 def read_sensitivity(fields: Any) -> Sensitivity:
     factors = Factors(**{key: tuple(values) for key, values in dict(fields["factors"]).items()})
@@ -129,7 +142,9 @@ def read_sensitivity(fields: Any) -> Sensitivity:
 
 
 def read_offers(fields: Any) -> OfferTable | None:
-    return None if fields is None else _shared_table(**{k: tuple(v) for k, v in dict(fields).items()})
+    if fields is None or isinstance(fields, OfferTable):
+        return fields
+    return _shared_table(**{k: tuple(v) for k, v in dict(fields).items()})
 
 
 @lru_cache(maxsize=1)
@@ -139,5 +154,9 @@ def _shared_table(**columns: Any) -> OfferTable:
 
 
 def _require_rising(buses: tuple[int, ...], owner: str) -> None:
-    if not all(type(bus) is int and 0 <= bus < 2**53 for bus in buses) or list(buses) != sorted(set(buses)):
+    if buses and not (
+        {*map(type, buses)} == {int}
+        and all(map(operator.lt, buses, buses[1:]))
+        and 0 <= buses[0] <= buses[-1] < 2**53
+    ):
         raise ValueError(f"the buses of the {owner} are not whole numbers in rising order")

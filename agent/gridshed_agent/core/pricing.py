@@ -19,7 +19,7 @@ _REFINED = np.linspace(0, 1, 12)
 # Of the relief that any price can buy. The rest comes from buses that hardly help.
 _WORTH_BUYING = 0.97
 # A branch that carries more than this share of a transfer between its ends splits the grid.
-_BRIDGE = 0.98
+BRIDGE = 0.98
 _TWINS = 0.98  # the cosine between two limits' sensitivities
 _LEAST_MW = 0.05  # of relief, that is worth a rise
 
@@ -106,6 +106,6 @@ def with_lines_open(flow: Floats, buses: NDArray[np.int64], opened: Iterable[tup
     rows = np.array([flow, *(line.flow.dense(buses) for _, line in lines)])
     for k, (bus, line) in enumerate(lines, 1):
         across = rows @ ((buses == bus) * 1.0 - (buses == line.far_bus))
-        if 0 < across[k] < _BRIDGE:
+        if 0 < across[k] < BRIDGE:
             rows = rows + np.outer(across / (1 - across[k]), rows[k])
     return np.asarray(np.clip(rows[0], -1.0, 1.0))

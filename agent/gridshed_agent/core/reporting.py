@@ -11,7 +11,7 @@ from gridshed_agent.core.violations import Surroundings
 
 _REPEAT_S, _SHORTEST_PAUSE_S = 1.0, 0.2
 _REPEAT_PRICE_S = 10.0  # after the violation has gone, for peers that missed it
-_ANSWERS_FROM = 0.2  # a bus with this sensitivity tells a peer that it is heard, as do the peer's neighbours
+ANSWERS_FROM = 0.2  # a bus with this sensitivity tells a peer that it is heard, as do the peer's neighbours
 
 
 class Reporter:
@@ -46,7 +46,7 @@ class Reporter:
             return
         opened = [line for _, line in grid.open_lines(snapshot).values()]
         answers = any(
-            bus in grid.far_bus.values() or abs(one.relief.at(self._bus)) >= _ANSWERS_FROM
+            bus in grid.far_bus.values() or abs(one.relief.at(self._bus)) >= ANSWERS_FROM
             for bus, one in heard
         )
         if violations or opened or answers:

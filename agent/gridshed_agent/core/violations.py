@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from gridshed_agent.core.decision import Decider
 from gridshed_agent.core.factors import Factors, OfferTable
 from gridshed_agent.core.limits import Limit
-from gridshed_agent.core.pricing import with_lines_open
+from gridshed_agent.core.pricing import BRIDGE, with_lines_open
 from gridshed_agent.core.reports import OpenLine, Violation
 from gridshed_agent.core.signals import Floats, branch_p, branch_q
 
@@ -25,6 +25,17 @@ class Surroundings:
         self._rows = {row.branch: row for row in card.sensitivities}
         far = {signal.name: signal.far_bus for signal in card.signals}
         self.far_bus = {row: bus for row in self._rows if row and (bus := far[branch_p(row)]) is not None}
+        idle = {signal.name: abs(signal.typical) < signal.trigger / 2 for signal in card.signals}
+        # The transformer of a unit that is off carries nothing, and a large grid has hundreds of them.
+        self.switchable = {
+            row: bus
+            for row, bus in self.far_bus.items()
+            if not (idle[branch_p(row)] and idle[branch_q(row)] and self._is_bridge(row, card.bus, bus))
+        }
+
+    def _is_bridge(self, branch: int, bus: int, far_bus: int) -> bool:
+        factors = self._rows[branch].factors
+        return factors.at(bus) - factors.at(far_bus) >= BRIDGE
 
     def can_price(self, limit: Limit) -> bool:
         """No shed lowers a voltage that is too high."""
@@ -36,7 +47,7 @@ class Surroundings:
         idle = dict(zip(decider.names, abs(snapshot) < decider.trigger / 2, strict=True))
         return {
             row: (decider.card.bus, OpenLine(row, far_bus, self._rows[row].factors))
-            for row, far_bus in self.far_bus.items()
+            for row, far_bus in self.switchable.items()
             if idle[branch_p(row)] and idle[branch_q(row)]
         }
 

@@ -33,9 +33,13 @@ def register(commands: "Commands") -> None:
             "--workers", type=positive_integer, metavar="N", help="default: one for each core"
         )
         parser.add_argument(
-            "--scheduler", metavar="URL", help="simulate on this Dask cluster; training stays local"
+            "--scheduler", metavar="URL", help="work on this Dask cluster; only a local study trains there"
         )
-        parser.set_defaults(run=_run, stages=(name,), publish=None, sign=None)
+        if name in ("generate", "build"):
+            parser.add_argument(
+                "--full", action="store_true", help="do not build on an earlier build of nearly the same grid"
+            )
+        parser.set_defaults(run=_run, stages=(name,), publish=None, sign=None, full=False)
     build = commands.choices["build"]
     build.set_defaults(stages=("generate", "train", "evaluate"))
     build.add_argument(
@@ -68,7 +72,8 @@ def _run_stages(study: "Study", arguments: argparse.Namespace) -> None:
     from gridshed_trainer.pipeline import run_stages
 
     workers = Workers(arguments.workers or available_cores(), arguments.scheduler)
-    report = run_stages(study, arguments.out, workers, arguments.stages, any_size=not arguments.samples)
+    any_size = not arguments.samples
+    report = run_stages(study, arguments.out, workers, arguments.stages, any_size, arguments.full)
     # The summary names a miss of the default gate too, but only a study's own gate fails the job.
     if report and not report["gate"]["cleared"] and not report["gate"]["default"]:
         misses = "; ".join(report["gate"]["misses"])

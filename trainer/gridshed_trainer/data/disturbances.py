@@ -25,31 +25,33 @@ _TAP_STEP = 0.0125
 _BANK_SHARE = 0.1  # of the bus's load: the size of a bank that the case does not list
 
 
-def disturbed(kind: Kind, flow: PowerFlow, state: State, rng: np.random.Generator) -> State:
-    """What `state`, a solution of `flow`, becomes. Raises CollapseError."""
-    changes = {
-        Kind.LOAD_STEP: _load_step,
-        Kind.RAMP: _ramp,
-        Kind.FREQUENCY_STEP: _outside_loss,
-        Kind.SWITCHING: _switching,
-    }
-    return changes[kind](flow, state, rng)
+def disturbed(kind: Kind, flow: PowerFlow, state: State, rng: np.random.Generator, places: int = 1) -> State:
+    """What `state`, a solution of `flow`, becomes. Raises CollapseError.
+
+    A disturbance that is local happens at so many `places` at once.
+    """
+    if kind is Kind.FREQUENCY_STEP:
+        return _outside_loss(flow, state, rng)
+    changes = {Kind.LOAD_STEP: _load_step, Kind.RAMP: _ramp, Kind.SWITCHING: _switching}
+    return changes[kind](flow, state, rng, places)
 
 
-def load_step_factors(pd_mw: Floats, rng: np.random.Generator) -> Floats:
+def load_step_factors(pd_mw: Floats, rng: np.random.Generator, places: int = 1) -> Floats:
     factors = np.ones(len(pd_mw))
     if rng.random() < _SYSTEM_STEP_SHARE or not pd_mw.any():
         return factors + rng.uniform(-_SYSTEM_STEP, _SYSTEM_STEP)
-    factors[rng.choice(np.flatnonzero(pd_mw))] += rng.uniform(-_BUS_STEP, _BUS_STEP)
+    for _ in range(places):
+        bus = rng.choice(np.flatnonzero(pd_mw))
+        factors[bus] = 1 + rng.uniform(-_BUS_STEP, _BUS_STEP)
     return factors
 
 
-def _load_step(flow: PowerFlow, state: State, rng: np.random.Generator) -> State:
-    factors = load_step_factors(state.pd_mw, rng)
+def _load_step(flow: PowerFlow, state: State, rng: np.random.Generator, places: int) -> State:
+    factors = load_step_factors(state.pd_mw, rng, places)
     return flow.solve(state.pd_mw * factors, state.qd_mvar * factors, start=state)
 
 
-def _ramp(flow: PowerFlow, state: State, rng: np.random.Generator) -> State:
+def _ramp(flow: PowerFlow, state: State, rng: np.random.Generator, places: int) -> State:
     """A stretch of a ramp: of every load, with the units on their way after it, or of a few units."""
     network, factor = flow.network, 1.0
     moves = np.zeros(len(state.pd_mw))
@@ -57,7 +59,7 @@ def _ramp(flow: PowerFlow, state: State, rng: np.random.Generator) -> State:
         factor += rng.uniform(-_LOAD_RAMP, _LOAD_RAMP)
         moves += rng.random() * (factor - 1) * state.pd_mw.sum() * network.pmax_mw / network.pmax_mw.sum()
     else:
-        ramping = rng.choice(np.flatnonzero(network.pmax_mw > 0), rng.integers(1, 4))
+        ramping = rng.choice(np.flatnonzero(network.pmax_mw > 0), places * rng.integers(1, 4))
         moves[ramping] = rng.uniform(-_UNIT_RAMP, _UNIT_RAMP, len(ramping)) * network.pmax_mw[ramping]
     schedule = network.within_limits(network.schedule_mw + moves)
     return flow.solve(state.pd_mw * factor, state.qd_mvar * factor, schedule_mw=schedule, start=state)
@@ -82,16 +84,16 @@ def _shares(values: Floats) -> Floats:
     return np.asarray(positive / positive.sum())
 
 
-def _switching(flow: PowerFlow, state: State, rng: np.random.Generator) -> State:
-    return switched(flow, rng).solve(state.pd_mw, state.qd_mvar, start=state)
+def _switching(flow: PowerFlow, state: State, rng: np.random.Generator, places: int) -> State:
+    return switched(flow, rng, places).solve(state.pd_mw, state.qd_mvar, start=state)
 
 
-def switched(flow: PowerFlow, rng: np.random.Generator) -> PowerFlow:
+def switched(flow: PowerFlow, rng: np.random.Generator, places: int = 1) -> PowerFlow:
     """The same grid once a tap has moved or a shunt is switched."""
-    network = flow.network
-    case = _moved_tap(network.case, rng) if rng.random() < 0.5 else None
-    changed = Network(case or _switched_shunt(network.case, rng), network.dispatch, network.contingency)
-    return PowerFlow(changed, flow.nominal_hz)
+    network, case = flow.network, flow.network.case
+    for _ in range(places):
+        case = (_moved_tap(case, rng) if rng.random() < 0.5 else None) or _switched_shunt(case, rng)
+    return PowerFlow(Network(case, network.dispatch, network.contingency), flow.nominal_hz)
 
 
 def _moved_tap(case: Case, rng: np.random.Generator) -> Case | None:

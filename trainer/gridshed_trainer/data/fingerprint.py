@@ -11,6 +11,7 @@ from gridshed_trainer.study.study import Study
 
 # Raise this with any change to the code that alters the samples or their labels.
 _GENERATOR_VERSION = 3
+_LOCAL_VERSION = 1  # likewise, for data/local alone
 
 
 def fingerprint(study: Study, samples: int | None = None) -> str:
@@ -21,6 +22,21 @@ def fingerprint(study: Study, samples: int | None = None) -> str:
 def fingerprints(study: Study, samples: int | None = None) -> list[str]:
     """Today's, and then those that earlier releases gave the same study."""
     return [_fingerprint(study, samples, version) for version in range(_GENERATOR_VERSION, 0, -1)]
+
+
+def family(study: Study) -> str:
+    """The same for all studies that differ only in their branches' ratings and status."""
+    lines = study.case.branches
+    lines = replace(lines, rate_mva=0 * lines.rate_mva, in_service=np.ones(len(lines), np.bool_))
+    settings = replace(study.settings, limits=replace(study.settings.limits, rating="A"))
+    return fingerprint(replace(study, case=replace(study.case, branches=lines), settings=settings))
+
+
+def digest_of(*values: object) -> str:
+    """Of arrays, numbers, text and dataclasses."""
+    digest = hashlib.sha256()
+    _feed(digest, values)
+    return digest.hexdigest()[:16]
 
 
 def _fingerprint(study: Study, samples: int | None, version: int) -> str:
@@ -48,6 +64,8 @@ def _fingerprint(study: Study, samples: int | None, version: int) -> str:
         _feed(digest, (settings.operating_points, study.points.content))
     if settings.operating_points and version >= 3:
         _feed(digest, settings.operating_points.short_term)
+    if study.is_local:  # the noise decides what a bus can see
+        _feed(digest, (_LOCAL_VERSION, study.noise))
     return digest.hexdigest()[:16]
 
 

@@ -12,6 +12,7 @@ from gridshed_trainer.data.plan import Piece
 from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.ols.problem import Solution
 from gridshed_trainer.ols.security import loading
+from gridshed_trainer.ols.solver import Solver
 from gridshed_trainer.study.study import Study
 
 
@@ -69,23 +70,20 @@ def label_chunk(job: Job, task: ChunkTask) -> tuple[NDArray[np.float32], Notes]:
                 continue
             row[:] = job.layout.pack(event, loading(event.post, study.limits).max(initial=0))
             due = rng.random() < study.settings.audit_share or (task.audit_first and not notes.audits)
-            note_solve(notes, simulator, event, (str(scenario), sample), due)
+            if event.solution:
+                note_solve(notes, simulator.solver, event, (str(scenario), sample), due)
     return np.ascontiguousarray(samples.T), notes
 
 
-def note_solve(
-    notes: Notes, simulator: Simulator, event: Event, sample: tuple[str, int], audit: bool
-) -> None:
+def note_solve(notes: Notes, solver: Solver, event: Event, sample: tuple[str, int], audit: bool) -> None:
     if event.solution and event.solution.status == "optimal":
         notes.methods[event.solution.method] += 1
         if audit and event.solution.method != "ipopt":
-            notes.audits.append(Audit(*sample, *_audit(simulator, event, event.solution)))
+            notes.audits.append(Audit(*sample, *_audit(solver, event, event.solution)))
 
 
-def _audit(
-    simulator: Simulator, event: Event, fast: Solution
-) -> tuple[float | None, float | None, float | None]:
-    reference = simulator.solver.on((event.flow or simulator.flow).network).solve_ipopt(event.pre, event.post)
+def _audit(solver: Solver, event: Event, fast: Solution) -> tuple[float | None, float | None, float | None]:
+    reference = (solver.on(event.flow.network) if event.flow else solver).solve_ipopt(event.pre, event.post)
     if reference.status != "optimal":
         return None, None, None
     return (

@@ -21,6 +21,7 @@ from gridshed_agent.files.atomic import write_atomically
 from gridshed_trainer.data.fingerprint import fingerprint, fingerprints
 from gridshed_trainer.data.label import Audit, Notes
 from gridshed_trainer.data.layout import Layout
+from gridshed_trainer.data.local.revision import Revision
 from gridshed_trainer.data.plan import CHUNK_SAMPLES, Kind, Scenario, split_into_chunks
 from gridshed_trainer.grid.case import Contingency, Indices
 from gridshed_trainer.points.split import by_rank
@@ -28,7 +29,7 @@ from gridshed_trainer.stored import make_folder, read_json, read_versions, write
 from gridshed_trainer.study.study import Study
 
 _MANIFEST = "manifest.json"
-_NEWEST_FORMAT = 2
+_NEWEST_FORMAT = 3
 _REMEDY = "delete it and run `generate` again"
 
 
@@ -36,10 +37,11 @@ class Dataset:
     """Of one operating point. A scenario's samples lie together."""
 
     _DTYPE = "<f4"
+    revision: Revision | None = None  # only a local dataset can be one
 
     def __init__(self, folder: Path, layout: Layout) -> None:
         self.folder, self.layout = folder, layout
-        manifest = _read_manifest(folder)
+        manifest = read_manifest(folder)
         self.samples_setting: int = manifest["samples"]
         self.scenarios = [
             Scenario(
@@ -84,6 +86,9 @@ class Dataset:
 
     def write_chunk(self, index: int, values: NDArray[np.floating], notes: Notes) -> None:
         write_array(self._path(index, "npy"), values.astype(self._DTYPE, copy=False))
+        self.write_notes(index, notes)
+
+    def write_notes(self, index: int, notes: Notes) -> None:
         write_json(self._path(index, "json"), vars(notes) | {"audits": list(map(asdict, notes.audits))})
 
     def notes(self) -> Notes:
@@ -156,15 +161,19 @@ def write_manifest(
     write_json(folder / _MANIFEST, {**manifest, "rows": layout.names(), **more})
 
 
-def _read_manifest(folder: Path) -> dict[str, Any]:
+def read_manifest(folder: Path) -> dict[str, Any]:
     keys = {"samples": int, "chunk_samples": int, "scenarios": list}
     return read_versions(folder / _MANIFEST, _REMEDY, _NEWEST_FORMAT, keys)
 
 
 def dataset_in(folder: Path, study: Study) -> Dataset:
     """Finished or not."""
-    from gridshed_trainer.data.point_store import PointDataset  # it builds on this module
+    # Both build on this module.
+    from gridshed_trainer.data.local.store import LocalDataset
+    from gridshed_trainer.data.point_store import PointDataset
 
+    if study.is_local:
+        return LocalDataset(folder, study)
     return PointDataset(folder, study) if study.points else Dataset(folder, Layout(study.grid))
 
 
@@ -189,7 +198,7 @@ def open_dataset(study: Study, out: Path, any_size: bool = False) -> Dataset:
         fitting = [
             folder
             for folder in stored
-            if folder.name in fingerprints(study, _read_manifest(folder)["samples"])
+            if folder.name in fingerprints(study, read_manifest(folder)["samples"])
         ]
     if not fitting:
         cause = "its datasets are of another study or of other settings" if stored else "it holds no dataset"

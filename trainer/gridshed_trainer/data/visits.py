@@ -68,11 +68,11 @@ def plan_visits(study: Study) -> list[Scenario]:
             earlier = outages.get(outage, Scenario(Kind.OUTAGE, outage, 0, True))
             sampled = bool(entry.pairs) and earlier.sampled_pair
             outages[outage] = Scenario(Kind.OUTAGE, outage, max(claim, earlier.samples), sampled)
-    kinds = _no_action(study) if settings.no_action_share else {}
+    kinds = no_action_claims(study) if settings.no_action_share else {}
     return [*outages.values(), *(Scenario(kind, Contingency(), 0) for kind in kinds)]
 
 
-def _no_action(study: Study) -> dict[Kind, float]:
+def no_action_claims(study: Study) -> dict[Kind, float]:
     """In the steady state nothing is left of a passing fault."""
     short_term = study.settings.operating_points and study.settings.operating_points.short_term
     return {kind: claim for kind, claim in _NO_ACTION.items() if short_term or kind is not Kind.PASSING_FAULT}
@@ -90,7 +90,7 @@ def label_visits(job: VisitJob, task: VisitTask) -> tuple[NDArray[np.float16], N
     for place, (visit, point) in enumerate(task.visits):
         rng = stream(settings.seed, "visit", visit)
         try:
-            study = job.study.at(point, rng if rng.random() < _VARIED_SHARE else None)
+            study = at_visit(job.study, point, rng)
             draws = _draws(study, job.scenarios, each, rng)
         except PointError as error:
             notes.skipped.append((error.point, error.cause))
@@ -116,8 +116,14 @@ def label_visits(job: VisitJob, task: VisitTask) -> tuple[NDArray[np.float16], N
             else:
                 samples[row], slopes[row] = packed.rows, packed.slopes
                 due = rng.random() < settings.audit_share or (task.audit_first and not notes.audits)
-                note_solve(notes, simulator, event, sample, due)
+                if event.solution:
+                    note_solve(notes, simulator.solver, event, sample, due)
     return layout.halved(samples), slopes, notes
+
+
+def at_visit(study: Study, point: int, rng: np.random.Generator) -> Study:
+    """Raises PointError."""
+    return study.at(point, rng if rng.random() < _VARIED_SHARE else None)
 
 
 def _draws(
@@ -140,7 +146,7 @@ def _draws(
         _Draw(int(k), outages[k].contingency, weight)
         for k, weight in zip(screened[chosen], weights, strict=True)
     ]
-    for k in spend(np.array(list(_no_action(study).values())), others, rng)[0] if others else ():
+    for k in spend(np.array(list(no_action_claims(study).values())), others, rng)[0] if others else ():
         kind, after = scenarios[len(outages) + k].kind, Contingency()
         if kind is Kind.RECLOSURE or kind in RESPONSES:
             after = outages[screened[_followed(kind, pushed, rng)]].contingency

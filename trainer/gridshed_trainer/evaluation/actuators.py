@@ -68,8 +68,12 @@ class Actuators:
         self._moved_mw = self._followed_mw + (self._moved_mw - self._followed_mw) * LAG_DECAY
         if not dropped and np.abs(self._moved_mw - self._solved_mw).max() < self._resolution_mw:
             return False
-        self.state, self._solved_mw = self._solve(self._moved_mw, self._dropped_mw), self._moved_mw
+        self.state, self._solved_mw = self._present(dropped), self._moved_mw
         return True
+
+    def _present(self, dropped: bool) -> State:
+        """`dropped` tells whether a shed has taken effect since the last state."""
+        return self._solve(self._moved_mw, self._dropped_mw)
 
     def _solve(self, reserve_mw: Floats, shed_mw: Floats) -> State:
         return self._sample.after(reserve_mw, shed_mw)

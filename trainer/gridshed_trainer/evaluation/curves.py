@@ -37,13 +37,16 @@ def by_load_level(trials: Sequence[Trial]) -> list[dict[str, Any]]:
     bands = []
     for band in map(int, np.unique(band_of)):
         inside = [trials[i] for i in np.flatnonzero(band_of == band).tolist()]
+        curable, harmless = [t for t in inside if t.curable], [t for t in inside if t.harmless]
         bands.append(
             {
                 "level_pct": (100 * edges[band : band + 2]).round(2).tolist(),
                 "samples": len(inside),
-                "curable_relieved": rate([t.results[AGENTS].secure for t in inside if t.curable]),
+                "curable_relieved": rate(
+                    [t.results[AGENTS].secure for t in curable], [t.weight for t in curable]
+                ),
                 "needless_shed": rate(
-                    [t.results[AGENTS].shed_mw > NEEDLESS_MW for t in inside if t.harmless]
+                    [t.results[AGENTS].shed_mw > NEEDLESS_MW for t in harmless], [t.weight for t in harmless]
                 ),
             }
         )

@@ -9,6 +9,7 @@ import onnx
 
 from gridshed_agent.core.card import Release
 from gridshed_agent.errors import InputError
+from gridshed_trainer.data.local.store import LocalDataset
 from gridshed_trainer.data.samples import catalogue
 from gridshed_trainer.data.store import Dataset
 from gridshed_trainer.data.summary import summarise
@@ -19,6 +20,7 @@ from gridshed_trainer.evaluation.dynamic_scores import dynamics_section
 from gridshed_trainer.evaluation.dynamic_trials import dynamic_trials
 from gridshed_trainer.evaluation.fleet import Fleet
 from gridshed_trainer.evaluation.gate import apply_gate, headline
+from gridshed_trainer.evaluation.local.sections import local_sections
 from gridshed_trainer.evaluation.quiet import buses_by_shed, quiet_hours
 from gridshed_trainer.evaluation.timed import through_time
 from gridshed_trainer.models import (
@@ -48,8 +50,12 @@ def measure(study: Study, dataset: Dataset, out: Path, workers: Workers) -> tupl
     study = _measurable(study)
     fleet = Fleet(study, models, out)
     errors = accuracy(fleet, dataset, catalogue(dataset, training["test_share"]))
-    snapshots = try_snapshots(fleet, dataset.scenarios, workers, training["test_share"])
-    loop = score_snapshots(study, snapshots, fleet.buses)
+    if isinstance(dataset, LocalDataset):
+        snapshots, loop, timed, survey = local_sections(fleet, dataset, training["test_share"], workers)
+    else:
+        snapshots = try_snapshots(fleet, dataset.scenarios, workers, training["test_share"])
+        loop, timed = score_snapshots(study, snapshots, fleet.buses), through_time(fleet, snapshots, workers)
+        survey = {}
     loop["collapses"] = explain_collapses(study, snapshots, workers)
     report = {
         "study": study.name,
@@ -59,7 +65,8 @@ def measure(study: Study, dataset: Dataset, out: Path, workers: Workers) -> tupl
         "alpha_error_pct": errors.pop("alpha_error_pct"),
         "shed_mae_mw": errors.pop("shed_mae_mw"),
         "conditions": conditions(study, snapshots),
-        "through_time": through_time(fleet, snapshots, workers),
+        **({"survey": survey} if survey else {}),
+        "through_time": timed,
         "closed_loop": loop,
         "quiet": quiet_hours(fleet, buses_by_shed(list(fleet.buses), loop), workers, snapshots.points),
         "accuracy": errors,

@@ -1,9 +1,9 @@
 """All agents of a grid: the exported files, run by the agent's own decision code."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Protocol
 
@@ -20,7 +20,11 @@ from gridshed_agent.errors import InputError
 from gridshed_agent.model import parse_model
 from gridshed_agent.simulation import Output, Simulation
 from gridshed_trainer.data.meters import Meters, Site
-from gridshed_trainer.data.noise import instruments
+from gridshed_trainer.data.noise import Instruments, instruments
+from gridshed_trainer.evaluation.local.attention import Attention
+from gridshed_trainer.evaluation.local.packing import PackedModels, opened_on_use
+from gridshed_trainer.evaluation.local.waking import WakingSimulation
+from gridshed_trainer.evaluation.metering import Wiring
 from gridshed_trainer.evaluation.variants import PREDICTION, Variant, feeder_tables
 from gridshed_trainer.models import model_path
 from gridshed_trainer.study.study import Study
@@ -70,7 +74,10 @@ class Fleet:
         self.models, self._folder = models, folder
 
     def __reduce__(self) -> tuple[type["Fleet"], tuple[object, ...]]:
-        return type(self), (self.study, self.models, self._folder)
+        return type(self), (self.study, PackedModels.of(self.models), self._folder)
+
+    def only(self, buses: Iterable[int]) -> "Fleet":
+        return Fleet(self.study, {bus: self.models[bus] for bus in buses}, self._folder)
 
     def with_seed(self, seed: int) -> "Fleet":
         """The same agents, for other samples."""
@@ -81,7 +88,8 @@ class Fleet:
     @cached_property
     def agents(self) -> list[tuple[Site, Decider]]:
         """Those that can act."""
-        return [(site, decider) for site, decider in self.all_agents if site not in self.meters.watching]
+        acting = set(self.buses)
+        return [(site, decider) for site, decider in self.all_agents if site.number in acting]
 
     @cached_property
     def all_agents(self) -> list[tuple[Site, Decider]]:
@@ -90,7 +98,9 @@ class Fleet:
         agents = []
         for bus, content in self.models.items():
             path = model_path(self._folder, bus)
-            decider = parse_model(content, path).decider
+            decider = (
+                opened_on_use(content, path) if self.study.is_local else parse_model(content, path).decider
+            )
             if decider.card.bus != bus or bus not in sites or decider.names != sites[bus].signals:
                 raise InputError(f"not a model of bus {bus} of {self.study.case.name}", path)
             if (decider.card.study, decider.card.nominal_hz) != (
@@ -100,6 +110,14 @@ class Fleet:
                 raise InputError(f"a model of another study ({decider.card.study}); run `train` again", path)
             agents.append((sites[bus], decider))
         return agents
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        return Wiring(self.meters, self.study.noise)
+
+    @cached_property
+    def attention(self) -> Attention:
+        return Attention(self.all_agents, len(self.meters))
 
     @cached_property
     def from_before(self) -> bool:
@@ -117,7 +135,8 @@ class Fleet:
         noise = self.study.noise
         # Frames with fresh noise never repeat a value, and the watch for that takes a third of the time.
         noisy = min(noise.power_mva, noise.voltage_pu, noise.frequency_hz) > _LEAST_NOISE
-        yield Simulation(
+        may_sleep = self.study.is_local and variant.metering is None and not variant.loss
+        yield (partial(WakingSimulation, self.attention) if may_sleep else Simulation)(
             (decider for _, decider in self.all_agents),
             Timing(frozen_s=0.0) if noisy and variant.metering is None else None,
             correction=variant.correction,
@@ -131,6 +150,21 @@ class Fleet:
         actions, clearance = self.act_ungated(pre, post, rng, noise_scale)
         opened = clearance >= 0
         return Actions(actions.reserve_mw * opened, actions.shed_mw * opened, actions.alarm)
+
+    def act_once(self, pre: Floats, post: Floats, rng: np.random.Generator) -> Actions:
+        """`act` for one case, which is put only to the agents whose trigger it passes."""
+        wiring, shape = self.wiring, (1, len(self.study.case.buses))
+        errors = Instruments(wiring.relative.T, wiring.floor, wiring.drift, wiring.gain_sigma)
+        pre, post = errors.snapshots(pre, post - pre, rng)
+        actions = Actions(np.zeros(shape), np.zeros(shape), np.zeros(shape, dtype=np.bool_))
+        stirred = set(self.attention.buses[self.attention.stirred(pre, post, post)].tolist())
+        for site, decider in self.agents:
+            if site.number in stirred:
+                decision = decider.decide(pre[site.span], post[site.span])
+                actions.reserve_mw[0, site.index] = decision.reserve_mw
+                actions.shed_mw[0, site.index] = decision.shed_mw
+                actions.alarm[0, site.index] = decision.reason.is_doubt
+        return actions
 
     def act_ungated(
         self, pre: Floats, post: Floats, rng: np.random.Generator, noise_scale: float = 1.0

@@ -58,6 +58,8 @@ def headline(report: dict[str, Any]) -> dict[str, float | None]:
         "alpha_error_pct": report["alpha_error_pct"],
         "shed_mae_mw": report["shed_mae_mw"],
     }
+    if main in (surveyed := report.get("survey", {}).get("groups", {})):
+        figures["collapsed_pct"] = surveyed[main]["collapse"]
     if timed:
         kinds = {kind: found["pct"] for kind, found in timed["disturbances"].items()}
         figures["no_action_shed_pct"] = _worst((no_action | kinds).values())

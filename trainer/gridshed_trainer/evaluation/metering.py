@@ -39,6 +39,7 @@ class Wiring:
         self.sites = meters.sites
         self.relative = block_diag([one.relative.T for one in errors], format="csr")
         self.floor = np.concatenate([one.floor for one in errors])
+        self.drift = np.concatenate([one.drift for one in errors])
         self.gain_sigma = np.concatenate([one.gain for one in errors])
         signals = [(place, name) for place, site in enumerate(meters.sites) for name in site.signals]
         self.site = np.array([place for place, _ in signals])
@@ -49,6 +50,14 @@ class Wiring:
 
     def sigma(self, true: Floats) -> Floats:
         return np.asarray(np.sqrt(self.relative @ true**2 + self.floor))
+
+
+class Frame(dict[int, Floats]):
+    """Readings by bus number. Each is a part of `measured`, which also has those of dead agents."""
+
+    def __init__(self, wiring: Wiring, measured: Floats, dead: Collection[int]) -> None:
+        super().__init__({s.number: measured[s.span] for s in wiring.sites if s.number not in dead})
+        self.measured = measured
 
 
 class Frames:
@@ -69,14 +78,14 @@ class Frames:
         self._overlay = _Overlay(wiring, ambient, frames_per_s, for_ambient) if ambient else None
         self._panels = _Panels(wiring, metering, frames_per_s, for_panels) if metering.slowest_s else None
         self._measured = np.zeros(len(self._gain))
-        self._readings = {s.number: self._measured[s.span] for s in wiring.sites if s.number not in dead}
+        self._readings = Frame(wiring, self._measured, dead)
 
     def show(self, true: Floats) -> None:
         """The true signals from the next frame on."""
         self._true, self._sigma = true, self._wiring.sigma(true)
 
-    def next(self) -> dict[int, Floats]:
-        """By bus number. The arrays are overwritten by the next frame."""
+    def next(self) -> Frame:
+        """The arrays are overwritten by the next frame."""
         seen = (self._overlay.moved(self._true) if self._overlay else self._true) * self._gain
         noise = self._sigma * self._rng.standard_normal(len(seen))
         np.add(seen, noise, out=self._measured)

@@ -57,7 +57,7 @@ def quiet_hours(
     tasks = [(share, spell) for spell in spells for share in shares]
     counts = np.zeros(4, dtype=int)
     with progress("quiet hours", len(chosen) * len(spells), "bus") as bar:
-        for (share, _), found in workers.run(_listen, fleet, tasks):
+        for (share, _), found in workers.run(_listen, fleet.only(chosen), tasks):
             counts += found
             bar.update(len(share))
     frames, armed, events, sheds = map(int, counts)

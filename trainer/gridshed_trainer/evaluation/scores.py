@@ -31,26 +31,32 @@ def weighted_mean(trials: Sequence[Trial], value: Callable[[Trial], float]) -> f
     return float(sum(t.weight * value(t) for t in trials) / sum(t.weight for t in trials))
 
 
+def _share_pct(trials: Sequence[Trial], counts: Callable[[Trial], bool]) -> float | None:
+    if len({trial.weight for trial in trials}) <= 1:
+        return percent(list(map(counts, trials)))
+    return 100 * (weighted_mean(trials, counts) or 0.0)
+
+
 def strategy_scores(trials: Sequence[Trial], strategy: str) -> dict[str, float | None]:
     """The ratios take in every sample that has an optimum, so needless sheds count against them too."""
     stressed, harmless = overloading(trials), [trial for trial in trials if trial.harmless]
-    after = [trial.results[strategy] for trial in stressed]
+    curable = [trial for trial in stressed if trial.curable]
     needless = [trial.results[strategy].shed_mw for trial in harmless]
     # Acting on a secure grid can overload it, so the worst line is taken over every sample.
     solved = [trial.results[strategy] for trial in trials if trial.results[strategy].solved]
 
     return {
-        "relieved_pct": percent([result.secure for result in after]),
+        "relieved_pct": _share_pct(stressed, lambda t: t.results[strategy].secure),
         "worst_loading_pct": 100 * max(result.loading for result in solved) if solved else None,
         "unsolved": len(trials) - len(solved),
         "made_insecure": sum(t.results[NO_ACTION].secure and not t.results[strategy].secure for t in trials),
-        "mean_shed_mw": float(np.mean([result.shed_mw for result in after])) if after else None,
+        "mean_shed_mw": weighted_mean(stressed, lambda t: t.results[strategy].shed_mw),
         "shed_ratio": _ratio(trials, "shed_mw", strategy, OPTIMUM),
         "cost_ratio": _ratio(trials, "cost_per_hour", strategy, OPTIMUM),
-        "needless_shed_pct": percent([shed > NEEDLESS_MW for shed in needless]),
+        "needless_shed_pct": _share_pct(harmless, lambda t: t.results[strategy].shed_mw > NEEDLESS_MW),
         "largest_needless_shed_mw": max(needless, default=None),
-        "curable_relieved_pct": percent([t.results[strategy].secure for t in stressed if t.curable]),
-        "needless_reserve_pct": percent([t.results[strategy].reserve_mw > NEEDLESS_MW for t in harmless]),
+        "curable_relieved_pct": _share_pct(curable, lambda t: t.results[strategy].secure),
+        "needless_reserve_pct": _share_pct(harmless, lambda t: t.results[strategy].reserve_mw > NEEDLESS_MW),
         "mean_needless_reserve_mw": weighted_mean(harmless, lambda t: t.results[strategy].reserve_mw),
         "uniform_shed_ratio": _ratio(trials, "shed_mw", strategy, UNIFORM),
     }
@@ -75,8 +81,8 @@ def group_scores(trials: Sequence[Trial], drawn: int, strategies: Sequence[str])
         "overloading": len(overloading(trials)),
         "curable": sum(trial.curable for trial in trials),
         "harmless": sum(trial.harmless for trial in trials),
-        "mean_lost_load_mw": float(np.mean([trial.lost_load_mw for trial in trials])) if trials else None,
-        "alarm_pct": percent([trial.alarms > 0 for trial in trials]),
+        "mean_lost_load_mw": weighted_mean(trials, lambda trial: trial.lost_load_mw),
+        "alarm_pct": _share_pct(trials, lambda trial: trial.alarms > 0),
         "strategies": {strategy: strategy_scores(trials, strategy) for strategy in strategies},
     }
 

@@ -52,13 +52,13 @@ def _group(timed: Sequence[Timed]) -> dict[str, Any]:
     trials = [replace(t, results=t.results | {AGENTS: course.result}) for t, course in timed]
     times_s = [c.relief_s for t, c in timed if t.overloading and c.relief_s is not None]
     overloads = [one for one in timed if one.trial.overloading]
-    with_dead = [course.with_dead for _, course in timed if course.with_dead is not None]
+    with_dead = [one for one in timed if one.course.with_dead is not None]
     return {
         "samples": len(timed),
         "agents": strategy_scores(trials, AGENTS),
         "rates": {name: _named_rate(timed, name) for name in _RATES}
         | {
-            "dead_relieved": rate(with_dead),
+            "dead_relieved": _rate(with_dead, lambda one: bool(one.course.with_dead)),
             "left_without_alarm": _rate(overloads, lambda o: not (o.course.result.secure or o.course.alarms)),
             "harmless_with_alarm": _rate(
                 [o for o in timed if o.trial.harmless], lambda o: o.course.alarms > 0

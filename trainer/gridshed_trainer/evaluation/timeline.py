@@ -22,7 +22,8 @@ from gridshed_trainer.evaluation._lock_step import (
 )
 from gridshed_trainer.evaluation.actuators import FRAMES_PER_S, LAG_DECAY, Actuators
 from gridshed_trainer.evaluation.fleet import Agents, Fleet
-from gridshed_trainer.evaluation.metering import PMUS, Frames, Metering, Wiring
+from gridshed_trainer.evaluation.local.gliding import GlidingActuators
+from gridshed_trainer.evaluation.metering import PMUS, Frames, Metering
 from gridshed_trainer.evaluation.trials import NEEDLESS_MW, Result, Sample, action_cost
 from gridshed_trainer.evaluation.variants import Faults
 from gridshed_trainer.grid.state import CollapseError, State
@@ -70,7 +71,8 @@ class Rig:
         """Without `shortcuts`, a trial runs for the whole minute, and any movement gets a power flow."""
         self._meters, self._agents, self._shortcuts = fleet.meters, agents, shortcuts
         self._from_before = fleet.from_before
-        self._wiring = Wiring(fleet.meters, fleet.study.noise)
+        self._wiring = fleet.wiring
+        self._actuators = GlidingActuators if shortcuts and fleet.study.is_local else Actuators
         self._sites = {site.number: site for site, _ in fleet.all_agents}
         self._trigger = np.full(len(fleet.meters), np.inf)
         for site, decider in fleet.all_agents:
@@ -105,7 +107,7 @@ class Rig:
         true = sample.read(self._meters, sample.post)
         change = sample.read(self._meters, disturbance.after) - true if disturbance else 0.0
         ramp_frames = max(round(disturbance.duration_s * FRAMES_PER_S), 1) if disturbance else 1
-        grid = Actuators(study, sample, self._resolution_mw, faults.late_s)
+        grid = self._actuators(study, sample, self._resolution_mw, faults.late_s)
         orders, margins = Orders(study, self._sites, faults), [margins_of(sample.post, study.limits)]
         stirred = ramp_frames - 1  # the last frame in which the agents had something new to see
         rounds = Rounds(agents, FRAMES_PER_S)

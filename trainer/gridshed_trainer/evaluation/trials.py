@@ -125,7 +125,7 @@ class Batch:
 def run_trials(fleet: Fleet, task: TrialTask) -> list[Trial]:
     """At the frequency of the power flow, with no offset. A sample with no power flow gives no trial."""
     study = at_point(fleet.study, task.point)
-    samples = [(study, replace(sample, offset_hz=0.0)) for sample in _draw(study, task, Batch())]
+    samples = [(study, replace(sample, offset_hz=0.0)) for sample in draw_into(Batch(), study, task)]
     return _try(fleet, samples, _noise_stream(study, task))
 
 
@@ -138,7 +138,7 @@ def run_batch(fleet: Fleet, tasks: Sequence[TrialTask]) -> Batch:
         except PointError as error:
             batch.bad_points[task.point or 0] = error
             continue
-        samples += [(study, sample) for sample in _draw(study, task, batch)]
+        samples += [(study, sample) for sample in draw_into(batch, study, task)]
     batch.trials = _try(fleet, samples, _noise_stream(fleet.study, tasks[0]))
     return batch
 
@@ -150,7 +150,7 @@ def at_point(study: Study, point: int | None) -> Study:
 
 def draw_samples(study: Study, task: TrialTask) -> list[Sample]:
     """From a stream that no dataset uses. `study` is at the task's point already."""
-    return _draw(study, task, Batch())
+    return draw_into(Batch(), study, task)
 
 
 def sample_stream(study: Study, subject: object, draw: int) -> np.random.Generator:
@@ -169,7 +169,7 @@ def _noise_stream(study: Study, task: TrialTask) -> np.random.Generator:
     return stream(study.settings.seed, "evaluation", study.settings.evaluation.seed, task)
 
 
-def _draw(study: Study, task: TrialTask, batch: Batch) -> list[Sample]:
+def draw_into(batch: Batch, study: Study, task: TrialTask) -> list[Sample]:
     """The samples that give no trial are entered in `batch`."""
     samples = []
     for contingency, start, stop in task.outages:
@@ -203,14 +203,29 @@ def _try(fleet: Fleet, samples: Sequence[tuple[Study, Sample]], rng: np.random.G
     trials = []
     for i, (study, sample) in enumerate(samples):
         reserve_mw, shed_mw = (mw[i] * (clearance[i] >= 0) for mw in (ungated.reserve_mw, ungated.shed_mw))
-        actions = {AGENTS: (reserve_mw, shed_mw), _DOUBLE_NOISE: (noisier.reserve_mw[i], noisier.shed_mw[i])}
-        for name, share in _DEAD.items():
-            alive = rng.random(len(study.case.buses)) >= share
-            actions[name] = (reserve_mw * alive, shed_mw * alive)
+        actions = _alive_and_dead(reserve_mw, shed_mw, rng)
+        actions[_DOUBLE_NOISE] = (noisier.reserve_mw[i], noisier.shed_mw[i])
         meant = replace(sample, from_before=fleet.from_before)
         trial = judge(study, meant, actions | _baselines(study, sample), int(ungated.alarm[i].sum()))
         trials.append(replace(trial, shifted=_shifted(study, meant, trial, ungated, i, clearance[i])))
     return trials
+
+
+def try_sample(fleet: Fleet, study: Study, sample: Sample, rng: np.random.Generator) -> Trial:
+    """Only the agents that see it are asked, and only once: with no doubled noise and no shifted gates."""
+    acted = fleet.act_once(sample.read(fleet.meters, sample.pre), sample.read(fleet.meters, sample.post), rng)
+    actions = _alive_and_dead(acted.reserve_mw[0], acted.shed_mw[0], rng) | _baselines(study, sample)
+    return judge(study, sample, actions, int(acted.alarm.sum()))
+
+
+def _alive_and_dead(
+    reserve_mw: Floats, shed_mw: Floats, rng: np.random.Generator
+) -> dict[str, tuple[Floats, Floats]]:
+    actions = {AGENTS: (reserve_mw, shed_mw)}
+    for name, share in _DEAD.items():
+        alive = rng.random(len(shed_mw)) >= share
+        actions[name] = (reserve_mw * alive, shed_mw * alive)
+    return actions
 
 
 def _shifted(

@@ -28,7 +28,6 @@ from gridshed_trainer.learning.runtime import jax
 from gridshed_trainer.learning.scaling import Scaling
 from gridshed_trainer.learning.sensitivities import correction_fields
 from gridshed_trainer.models import with_card
-from gridshed_trainer.study.labels import Labels
 from gridshed_trainer.study.study import Study
 
 # The guard passes every held-out sample that needs action, with this much to spare.
@@ -91,8 +90,12 @@ def finished_model(
     graph: onnx.ModelProto,
     trained: Callable[[Any], Any],
     version: int = FORMAT_VERSION,
+    calm_samples: int | None = None,
 ) -> bytes:
-    """The graph with its card. `trained` gives the prices for rows of features, over the price scale."""
+    """The graph with its card. `trained` gives the prices for rows of features, over the price scale.
+
+    `calm_samples` is the number held out for calibration, if `samples` lacks those that the bus cannot see.
+    """
     site, buses, settings = view.site, study.case.buses, study.settings
     network, _ = open_graph(graph.SerializeToString())
 
@@ -123,11 +126,18 @@ def finished_model(
         base_kv=float(buses.base_kv[site.index]),
         shunt_mw=float(buses.gs_mw[site.index]),
         shunt_mvar=float(buses.bs_mvar[site.index]),
-        valid_until=math.floor(time.time() + 3600 * settings.valid_hours) if settings.valid_hours else None,
+        valid_until=valid_until(study),
     )
     if version > 1:
         card = replace(card, **format_2_fields(study, site))
-    return with_card(graph, _calibrated(card, network, view, samples))
+    if calm_samples is None:
+        calm_samples = int(np.sum(samples.validation & samples.calm))
+    return with_card(graph, _calibrated(card, network, view, samples, calm_samples))
+
+
+def valid_until(study: Study) -> int | None:
+    hours = study.settings.valid_hours
+    return math.floor(time.time() + 3600 * hours) if hours else None
 
 
 def format_2_fields(study: Study, site: Site) -> dict[str, Any]:
@@ -137,7 +147,7 @@ def format_2_fields(study: Study, site: Site) -> dict[str, Any]:
         "lines": site_lines(study, site),
         "voltage_band_pu": study.settings.limits.voltage_pu,
         "trained_for": study.range_in_words,
-        "names": Labels(study.grid).at_bus(site.number),
+        "names": study.labels.at_bus(site.number),
         **correction_fields(study)(site.number),
     }
 
@@ -158,7 +168,7 @@ def _trained_prices(scaling: Scaling, layers: Layers, pre: Any, step: Any) -> An
     return to_price(price_z(forward(layers, scaled(scaling, pre, step))))
 
 
-def _calibrated(card: ModelCard, network: Network, view: View, samples: Catalogue) -> ModelCard:
+def _calibrated(card: ModelCard, network: Network, view: View, samples: Catalogue, calm: int) -> ModelCard:
     held_out = samples.validation & view.seen
     if not held_out.any():
         return card
@@ -174,7 +184,7 @@ def _calibrated(card: ModelCard, network: Network, view: View, samples: Catalogu
     if card.shed:
         sheds = shed_at(card.shed, alpha_shed, post[:, view.site.signals.index(PD)]) > _NEEDLESS_MW
         needless = np.sort(gate[samples.calm[held_out] & sheds & (novelty <= novelty_max)])[::-1]
-        allowed = int(_NEEDLESS_SHARE * np.sum(samples.validation & samples.calm))
+        allowed = int(_NEEDLESS_SHARE * calm)
         if len(needless) > allowed:
             gate_min = float(np.clip(needless[allowed] + 1e-6, *_GATE_RANGE))
     return replace(card, gate_min=gate_min, novelty_max=novelty_max)

@@ -1,5 +1,6 @@
 """Writes a network, its scaling and its guard as one ONNX graph."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,12 @@ def add_network(op: GraphBuilder, x: str, layers: Layers, price_scale: float) ->
     op("Gather", prices, 0, axis=1, name="alpha")
     op("Gather", prices, 1, axis=1, name="alpha_shed")
     return op("Sigmoid", op("Gather", outputs, 2, axis=1), name="gate")
+
+
+def add_zeros(op: GraphBuilder, outputs: Sequence[str]) -> None:
+    first = op("Gather", GRAPH_INPUT, 0, axis=1)
+    for name in outputs:
+        op("Sub", first, first, name=name)
 
 
 def finish_graph(op: GraphBuilder, features: int) -> onnx.ModelProto:

@@ -15,6 +15,7 @@ from gridshed_agent.core.rule import reserve_bounds, shed_bound
 from gridshed_agent.core.signals import PD, PG
 from gridshed_agent.errors import JobError
 from gridshed_trainer.data.fingerprint import fingerprints
+from gridshed_trainer.data.local.store import LocalDataset
 from gridshed_trainer.data.meters import Site
 from gridshed_trainer.data.point_store import PointDataset
 from gridshed_trainer.data.samples import catalogue, site_samples
@@ -32,6 +33,7 @@ from gridshed_trainer.learning.bus_data import (
     without_padding,
 )
 from gridshed_trainer.learning.export import export, site_offers
+from gridshed_trainer.learning.local.train import local_models
 from gridshed_trainer.learning.losses import Loss
 from gridshed_trainer.learning.network import Layers
 from gridshed_trainer.learning.ranged.train import RangeTrainer
@@ -40,6 +42,7 @@ from gridshed_trainer.learning.scaling import Scaling
 from gridshed_trainer.learning.together import LossParameters, Terms, fit_together
 from gridshed_trainer.learning.watching import watching_models
 from gridshed_trainer.models import replace_models
+from gridshed_trainer.parallel import Workers
 from gridshed_trainer.progress import progress, say
 from gridshed_trainer.study.study import Study
 
@@ -56,13 +59,17 @@ class _Fit:
     seconds: float
 
 
-def train(study: Study, dataset: Dataset, out: Path, threads: int) -> None:
+def train(study: Study, dataset: Dataset, out: Path, threads: int, scheduler: str | None = None) -> None:
+    """Only a local study has parts that can be trained apart, on processes or on the `scheduler`."""
     trainer = _Trainer(study, dataset)
     sites = chosen_sites(study, dataset, trainer.samples)
     pool = ThreadPoolExecutor(threads)
     try:
         with threadpool_limits(1):
-            if isinstance(dataset, PointDataset):
+            if isinstance(dataset, LocalDataset):
+                workers = Workers(threads, scheduler)
+                models, seconds = local_models(study, dataset, trainer.samples, trainer.loss, sites, workers)
+            elif isinstance(dataset, PointDataset):
                 started = time.perf_counter()
                 models = RangeTrainer(study, dataset, trainer.samples, trainer.loss).models(sites, pool)
                 seconds = [(time.perf_counter() - started) / len(sites)] * len(sites)

@@ -4,15 +4,13 @@ Such a bus has nothing to offer, but its agent sees its lines and its voltage, r
 to its peers. Its graph is a constant, so it needs no dataset: a few power flows give its triggers.
 """
 
-import math
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 import onnx
 
-from gridshed_agent.core.card import GRAPH_INPUT, GRAPH_OUTPUTS, ModelCard, SelfTest, Signal
+from gridshed_agent.core.card import GRAPH_OUTPUTS, ModelCard, SelfTest, Signal
 from gridshed_agent.core.signals import FREQ, VM, Floats, branch_row
 from gridshed_trainer.data.events import SampleError, Simulator
 from gridshed_trainer.data.meters import Meters, Site
@@ -20,8 +18,8 @@ from gridshed_trainer.data.noise import instruments
 from gridshed_trainer.data.plan import Kind
 from gridshed_trainer.data.sampling import stream
 from gridshed_trainer.grid.case import Contingency
-from gridshed_trainer.learning.export import format_2_fields, site_lines
-from gridshed_trainer.learning.graph import GraphBuilder, finish_graph
+from gridshed_trainer.learning.export import format_2_fields, site_lines, valid_until
+from gridshed_trainer.learning.graph import GraphBuilder, add_zeros, finish_graph
 from gridshed_trainer.models import with_card
 from gridshed_trainer.points.point import PointError
 from gridshed_trainer.points.split import visited_points
@@ -44,7 +42,6 @@ def watching_models(study: Study) -> dict[int, bytes]:
         return {}
     pre, post = np.array(list(_quiet_periods(study, meters))).transpose(1, 0, 2)
     settings, buses = study.settings, study.case.buses
-    valid_until = math.floor(time.time() + 3600 * settings.valid_hours) if settings.valid_hours else None
     models = {}
     for site in meters.watching:
         before, after = pre[:, site.span], post[:, site.span]
@@ -63,7 +60,7 @@ def watching_models(study: Study) -> dict[int, bytes]:
             base_kv=float(buses.base_kv[site.index]),
             shunt_mw=float(buses.gs_mw[site.index]),
             shunt_mvar=float(buses.bs_mvar[site.index]),
-            valid_until=valid_until,
+            valid_until=valid_until(study),
             **format_2_fields(study, site),
         )
         models[site.number] = with_card(_constant_graph(2 * len(site.signals)), card)
@@ -117,7 +114,5 @@ def _range(study: Study, site: Site, largest: Floats) -> Floats:
 def _constant_graph(features: int) -> onnx.ModelProto:
     """Every output is 0: no price, a closed gate, and nothing unfamiliar."""
     op = GraphBuilder()
-    first = op("Gather", GRAPH_INPUT, 0, axis=1)
-    for name in GRAPH_OUTPUTS:
-        op("Sub", first, first, name=name)
+    add_zeros(op, GRAPH_OUTPUTS)
     return finish_graph(op, features)

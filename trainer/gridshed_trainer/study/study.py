@@ -32,6 +32,7 @@ from gridshed_trainer.points.point import OperatingPoint, PointError, Points
 from gridshed_trainer.points.sources import open_points
 from gridshed_trainer.points.split import visited_points
 from gridshed_trainer.study.forecast import with_forecast
+from gridshed_trainer.study.labels import Labels
 from gridshed_trainer.study.lookup import Find, Lookup
 from gridshed_trainer.study.outage_list import read_list
 from gridshed_trainer.study.prices import bus_prices, for_every_point
@@ -101,6 +102,10 @@ class Study:
     def limits_before(self) -> Limits:
         """Before an outage, rating A holds."""
         return replace(self.limits, rate_mva=ratings_after(self.case, "A") * self.settings.limits.line)
+
+    @cached_property
+    def labels(self) -> Labels:
+        return Labels(self.grid)
 
     @property
     def range_in_words(self) -> str:

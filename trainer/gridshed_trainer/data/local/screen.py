@@ -19,7 +19,7 @@ _UNRATED_MVA = 1000.0
 _BLOCK = 256  # columns that are dense at one time
 # Only a line that an outage brings this far at the point's own loads is followed from state to state.
 _FOLLOWED_LOADING = 0.8
-_FELT_LOADING = 0.005
+FELT_LOADING = 0.005
 
 # The factors of the latest topology, which most operating points share.
 _latest: dict[bytes, Any] = {}
@@ -42,7 +42,7 @@ class OutageScreen:
         followed, carried = self._factors.tocoo(), self._carried_mw(study.nominal)
         moved = np.abs(followed.data * carried[followed.col]) / self._rating[followed.row]
         reached = moved + (flow_mva(study.nominal) / self._rating)[followed.row]
-        kept = (reached > _FOLLOWED_LOADING) & (moved > _FELT_LOADING / 2)
+        kept = (reached > _FOLLOWED_LOADING) & (moved > FELT_LOADING / 2)
         self._followed = csc_array(
             (followed.data[kept], (followed.row[kept], followed.col[kept])), shape=followed.shape
         )
@@ -52,13 +52,13 @@ class OutageScreen:
         return self._factors @ self._lost_mw(state)
 
     def pushed(self, state: State) -> Floats:
-        """For each outage, the highest loading among the lines that it adds to; 0 if none comes near."""
+        """For each outage, the highest loading among the lines that it adds to, and at least 0.8."""
         change = (self._followed @ self._lost_mw(state)).tocoo()
         line, p_mw, mva = change.row, state.from_mva.real, flow_mva(state)
         more = (p_mw[line] + change.data) ** 2 - p_mw[line] ** 2
         after = np.sqrt(np.maximum(mva[line] ** 2 + more, 0.0)) / self._rating[line]
-        felt = after - mva[line] / self._rating[line] > _FELT_LOADING
-        pushed = np.zeros(len(self._starts) - 1)
+        felt = after - mva[line] / self._rating[line] > FELT_LOADING
+        pushed = np.full(len(self._starts) - 1, _FOLLOWED_LOADING)
         np.maximum.at(pushed, change.col[felt], after[felt])
         return pushed
 

@@ -3,8 +3,8 @@
 import numpy as np
 import onnx
 
-from gridshed_agent.core.card import GRAPH_INPUT
-from gridshed_trainer.learning.graph import GraphBuilder, add_network, add_scaling, finish_graph
+from gridshed_agent.core.card import GRAPH_INPUT, GRAPH_OUTPUTS
+from gridshed_trainer.learning.graph import GraphBuilder, add_network, add_scaling, add_zeros, finish_graph
 from gridshed_trainer.learning.network import Layers
 from gridshed_trainer.learning.ranged import encoding
 from gridshed_trainer.learning.ranged.encoding import Encoder
@@ -17,8 +17,20 @@ _REFUSED = 1000.0
 def build_range_graph(
     encoder: Encoder, layers: Layers, price_scale: float, guard: RangeGuard
 ) -> onnx.ModelProto:
-    op, size = GraphBuilder(), len(guard.centre) // 2
-    gate = add_network(op, _encoded(op, encoder, size), layers, price_scale)
+    op = GraphBuilder()
+    gate = add_network(op, _encoded(op, encoder, len(guard.centre) // 2), layers, price_scale)
+    return _with_guard(op, gate, guard)
+
+
+def build_waiting_graph(guard: RangeGuard) -> onnx.ModelProto:
+    """For a bus that no outage calls on: no price and a closed gate, but it knows what is unfamiliar."""
+    op = GraphBuilder()
+    add_zeros(op, GRAPH_OUTPUTS[:-1])
+    return _with_guard(op, "gate", guard)
+
+
+def _with_guard(op: GraphBuilder, gate: str, guard: RangeGuard) -> onnx.ModelProto:
+    size = len(guard.centre) // 2
     centred = op("Sub", GRAPH_INPUT, guard.centre)
     acting = _squared_distance(op, centred, guard.acting)
     anything = op("Min", acting, _squared_distance(op, centred, guard.calm))

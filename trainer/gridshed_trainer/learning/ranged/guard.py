@@ -14,7 +14,7 @@ from gridshed_trainer.learning.bus_data import View
 from gridshed_trainer.learning.guard import clustered
 
 _ACTING_PATTERNS, _CALM_PATTERNS = 32, 16
-_MOST_NUMBERS = 16_000  # in one set of patterns, which bounds the file of a bus with many lines
+MOST_NUMBERS = (16_000, 16_000)  # in each set of patterns, which bounds the file of a bus with many lines
 _SAMPLES_PER_SIGNAL = 5  # in a pattern, on average
 _RIDGE = 5.0  # in samples
 # No pattern is narrower than twice the reference noise of a step, or than this share of its own steps.
@@ -53,7 +53,12 @@ class RangeGuard:
 
 
 def fit_range_guard(
-    view: View, trained: Flags, acts: Flags, rng: np.random.Generator, ambient: float = 0.0
+    view: View,
+    trained: Flags,
+    acts: Flags,
+    rng: np.random.Generator,
+    ambient: float = 0.0,
+    most_numbers: tuple[int, int] = MOST_NUMBERS,
 ) -> RangeGuard:
     """`acts` are the samples on which this bus's network acts, and should."""
     usable = trained & view.plausible
@@ -61,7 +66,8 @@ def fit_range_guard(
     low, high = view.pre[usable].min(axis=0), view.pre[usable].max(axis=0)
     centre, nothing = np.append((low + high) / 2, 0 * low), np.zeros(len(low))
 
-    def patterns(rows: Flags, count: int) -> StepPatterns:
+    def patterns(rows: Flags, count: int, numbers: int) -> StepPatterns:
+        count = min(count, numbers // (2 * len(low) ** 2) + 1)
         return _patterns(view, rows if rows.any() else usable, centre, high - low, count, rng)
 
     names = view.site.signals
@@ -70,8 +76,8 @@ def fit_range_guard(
     far = (0.5 + _FAR_SHARE) * (high - low) + _FAR_TRIGGERS * view.trigger
     return RangeGuard(
         centre,
-        patterns(usable & view.seen & acts, _ACTING_PATTERNS),
-        patterns(usable & view.seen & ~acts, _CALM_PATTERNS),
+        patterns(usable & view.seen & acts, _ACTING_PATTERNS, most_numbers[0]),
+        patterns(usable & view.seen & ~acts, _CALM_PATTERNS, most_numbers[1]),
         np.append(nothing, signs),
         float(np.linalg.norm(signs * view.trigger)),
         _IMBALANCE_SHARE,
@@ -85,7 +91,7 @@ def _patterns(
 ) -> StepPatterns:
     pre, step = np.hsplit(view.features(rows) - centre, 2)
     size = len(width)
-    count = min(count, _MOST_NUMBERS // (2 * size**2) + 1, len(step) // (_SAMPLES_PER_SIGNAL * size))
+    count = min(count, len(step) // (_SAMPLES_PER_SIGNAL * size))
     groups = _alike(step / view.trigger, count, rng)
     unit = view.telling / np.maximum(width / 4, view.trigger)
     fitted = [

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import optax
 
-from gridshed_agent.core.signals import Floats
+from gridshed_agent.core.signals import Flags, Floats
 from gridshed_trainer.learning.losses import Loss, cvar, sample_losses
 from gridshed_trainer.learning.network import Layers, price_z, to_price
 from gridshed_trainer.learning.optimiser import BANK_ROWS, noise_bank, optimiser
@@ -33,6 +33,7 @@ _PER_INSECURED = 2.0
 # In units of the optimal response's mean. Up to the label, action is cheap: were it priced in full, the
 # networks would learn to give up on the worst overloads.
 _PER_COST, _PER_COST_BEYOND, _PER_SHED_BEYOND = 0.15, 0.4, 0.25
+_LEAST_SHED_SHARE = 0.25
 _PER_NEEDLESS_SHED, _NEEDLESS_SHED_MW = 0.7, 0.25
 _PER_NEEDLESS_RESERVE, _NEEDLESS_RESERVE_MW = 0.3, 2.0
 _NO_OUTAGE_WEIGHT = 2.0  # load steps and the like are far more common in service than in the dataset
@@ -61,6 +62,18 @@ class TrainingSet(NamedTuple):
     acts: Any  # [sample]
     calm: Any
     outage: Any
+    # Only for a part of the grid, [member, sample]: whether the member has a share in the relief.
+    concerned: Any = None
+
+
+def label_means(data: TrainingSet, rows: Flags, price_scale: float) -> tuple[float, float]:
+    """The cost and the shed of these labels, with floors, since the loss divides by them."""
+    reserve_mw, shed_mw = (
+        np.asarray(x, np.float32)[rows] for x in (data.plant.reserve_mw, data.plant.shed_mw)
+    )
+    count = max(len(shed_mw), 1)
+    cost = max(float(data.rule.cost(reserve_mw, shed_mw).sum()) / count, price_scale)
+    return cost, max(float(shed_mw.sum()) / count, _LEAST_SHED_SHARE * cost / price_scale)
 
 
 def fit_jointly(
@@ -106,7 +119,10 @@ def _loss(
     )
     outputs, asked = map(jnp.concatenate, zip(*ran, strict=True))
     price = jnp.concatenate([team.price[:, rows] for team in data.teams]).astype(jnp.float32)
-    errors = sample_losses(objective.loss, outputs, price, data.acts[rows], data.calm[rows])
+    acts, calm = data.acts[rows], data.calm[rows]
+    if data.concerned is not None:
+        acts, calm = data.concerned[:, rows], calm | (acts & ~data.concerned[:, rows])
+    errors = sample_losses(objective.loss, outputs, price, acts, calm)
     label_error = (asked * errors).mean(axis=0)
     if objective.loss.kind != "constraint":
         return cvar(label_error, objective.loss.cvar)
@@ -128,7 +144,8 @@ def _grid_loss(objective: Objective, data: TrainingSet, rows: Any, outputs: Any,
     reserve_mw, shed_mw = delivered(data.rule, plant, alpha, alpha_shed)
     reserve_mw, shed_mw = reserve_mw * of(acting, data.reserve_by), shed_mw * of(acting, data.shed_by)
 
-    beyond = stress_after(plant, reserve_mw, shed_mw) - jnp.where(acts, _AIM, _AIM_IF_SECURE)[:, None]
+    stress = stress_after(plant, reserve_mw, shed_mw, whole_grid=data.concerned is None)
+    beyond = stress - jnp.where(acts, _AIM, _AIM_IF_SECURE)[:, None]
     excess = _SOFTNESS * jax.nn.softplus(beyond / _SOFTNESS).sum(axis=1)
     insecurity = jnp.log1p(excess / _EXCESS_UNIT) * outage * jnp.where(acts, 1.0, _PER_INSECURED)
     needless = _PER_NEEDLESS_SHED * jnp.log1p(shed_mw.sum(axis=1) / _NEEDLESS_SHED_MW)

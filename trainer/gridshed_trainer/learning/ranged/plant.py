@@ -80,10 +80,16 @@ def delivered(rule: Rule, plant: Plant, alpha: Any, alpha_shed: Any) -> tuple[An
     )
 
 
-def stress_after(plant: Plant, reserve_mw: Any, shed_mw: Any) -> Any:
-    """[sample, limit]"""
-    (down, up), capacity = _room(plant), jnp.maximum(plant.units[:, 2], 0)
+def stress_after(plant: Plant, reserve_mw: Any, shed_mw: Any, whole_grid: bool = True) -> Any:
+    """[sample, limit]. If the controls are not the `whole_grid`'s, the slopes' own slack has to do."""
     more_shed = shed_mw - plant.shed_mw
+    output_mw = _governed(plant, reserve_mw, more_shed) if whole_grid else reserve_mw
+    controls = jnp.concatenate((output_mw - plant.reserve_mw, more_shed), axis=1)
+    return plant.stress + plant.slope_unit * (plant.slopes * controls[:, None]).sum(axis=2)
+
+
+def _governed(plant: Plant, reserve_mw: Any, more_shed: Any) -> Any:
+    (down, up), capacity = _room(plant), jnp.maximum(plant.units[:, 2], 0)
     surplus = (reserve_mw - plant.reserve_mw).sum(axis=1) + more_shed.sum(axis=1)
     total = capacity.sum(axis=1) + 1e-3
     level = -surplus / total
@@ -92,9 +98,7 @@ def stress_after(plant: Plant, reserve_mw: Any, shed_mw: Any) -> Any:
         free = (capacity * ((wanted > down) & (wanted < up))).sum(axis=1)
         left = (jnp.clip(wanted, down, up) - reserve_mw).sum(axis=1) + surplus
         level -= left / jnp.maximum(free, 0.1 * total)
-    more_output = jnp.clip(reserve_mw + level[:, None] * capacity, down, up) - plant.reserve_mw
-    controls = jnp.concatenate((more_output, more_shed), axis=1)
-    return plant.stress + plant.slope_unit * (plant.slopes * controls[:, None]).sum(axis=2)
+    return jnp.clip(reserve_mw + level[:, None] * capacity, down, up)
 
 
 def _room(plant: Plant) -> tuple[Any, Any]:
