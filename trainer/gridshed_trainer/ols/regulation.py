@@ -116,7 +116,7 @@ def settle(
 
     Where limits give way on a large grid, hundreds of units are near their corners and take a dozen rounds
     to rest, which hardly changes the breach. With `stops_early`, a large breach is final once two rounds in
-    a row fail to mend much of it, and any breach is final if the next solve fails.
+    a row fail to mend much of it, or once the next solve fails.
     """
     breaches: list[float] = []  # of the latest rounds, since the last that kept the limits
     for _ in range(_ROUNDS):
@@ -128,4 +128,4 @@ def settle(
         if hopeless or not move_units(program, units, point, 2):
             return point
         start = point
-    return start if breaches else None
+    return start if breaches and breaches[-1] > _LARGE_BREACH else None
