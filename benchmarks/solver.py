@@ -1,11 +1,14 @@
-"""The fast AC-OLS path against Ipopt, in CPU time on one core, on the outages of the two paper studies.
+"""The AC-OLS and a whole sample beside Ipopt, in CPU time on one core, on the outages of the paper studies.
 
 All three solvers get the same programs and settle the Q limits by the same rule. Ipopt has exact derivatives
 and a model that is built before the clock starts. Cold, it starts from the state after the event; warm, from
-the primal and dual optimum at nominal load, as the fast path does. That optimum is found once an outage and
-timed apart. The fast path runs ten times as many samples as Ipopt, so that its rare slow ones count.
+the primal and dual optimum at nominal load, as the fast path does.
 
-    python benchmarks/solver.py [--grid paper118] [--formulation paper] [--samples 200]
+A whole sample is the load draw, both power flows, the AC-OLS and the readings, as `generate` makes them. It
+bears its share of the work for each outage, such as the nominal optimum, and of the samples that need no
+solve or have no power flow. The trainer runs many samples for each of Ipopt's, so that its slow ones count.
+
+    python benchmarks/solver.py [--grid paper118] [--formulation paper] [--samples 20]
 """
 
 import os
@@ -16,75 +19,33 @@ import argparse
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
-import qdldl
 
-from gridshed_agent.core.signals import Floats
-from gridshed_trainer.grid.case import Buses, Contingency
-from gridshed_trainer.grid.network import Network
-from gridshed_trainer.grid.powerflow import PowerFlow
-from gridshed_trainer.grid.readers import load_case
-from gridshed_trainer.grid.state import CollapseError, State
-from gridshed_trainer.ols.dispatch import optimal_dispatch
-from gridshed_trainer.ols.problem import Formulation, Limits, Prices, Solution
-from gridshed_trainer.ols.solver import Solver
+from gridshed_trainer.data.events import SampleError, Simulator
+from gridshed_trainer.data.label import ChunkTask, Job, label_chunk
+from gridshed_trainer.data.layout import Layout
+from gridshed_trainer.data.plan import Kind, Piece, Scenario
+from gridshed_trainer.data.sampling import stream
+from gridshed_trainer.grid.case import Contingency
+from gridshed_trainer.ols.problem import Solution
+from gridshed_trainer.study.study import Study, load_study
 
-FAST_PER_IPOPT = 10
+STUDIES = Path(__file__).parents[1] / "configs" / "studies"
+IPOPT_SAMPLES = {"paper118": 20, "paper2000": 2}  # for each outage
+WHOLE_SAMPLES = 250  # for each outage
+FAST_PER_IPOPT = 20
 COST_SHARE, SHED_MW = 1e-4, 0.01  # what counts as agreement
-
-
-@dataclass(frozen=True)
-class Grid:
-    case: str
-    outages: tuple[tuple[int, ...], ...]
-    varied_loads: int | None  # the largest ones; None for all
-    spread: float
-    samples: int
-
-
-GRIDS = {
-    "paper118": Grid(
-        "pglib:case118_ieee", ((107,), (104,), (8,), (38, 127), (51, 102), (38, 51, 107)), None, 0.05, 50
-    ),
-    "paper2000": Grid(
-        "matpower:case_ACTIVSg2000",
-        ((1382,), (2355, 2878), (940, 1382), (2240, 2356), (1921, 1960), (854, 874, 1225)),
-        400,
-        0.03,
-        3,
-    ),
-}
-
-
-class TimedLdl(qdldl.Solver):
-    """Adds up the time inside the factoriser."""
-
-    seconds: ClassVar[Counter] = Counter()
-
-    def _timed(self, method: str, *arguments: Any, **options: Any) -> Any:
-        start = time.process_time()
-        result = getattr(super(), method)(*arguments, **options)
-        self.seconds[method] += time.process_time() - start
-        return result
-
-    def update(self, matrix: Any, upper: bool) -> Any:
-        return self._timed("update", matrix, upper=upper)
-
-    def solve(self, side: Floats) -> Any:
-        return self._timed("solve", side)
-
-    def factors(self) -> Any:
-        return self._timed("factors")
 
 
 @dataclass
 class Record:
     seconds: dict = field(default_factory=lambda: defaultdict(list))
-    factoriser: Counter = field(default_factory=Counter)
-    outcomes: Counter = field(default_factory=Counter)
+    outcomes: Counter = field(default_factory=Counter)  # of the whole samples
+    solved: int = 0  # of those
     pairs: dict = field(default_factory=lambda: defaultdict(list))  # (fast, Ipopt) solutions
 
     def timed(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -94,57 +55,45 @@ class Record:
         return result
 
 
-def draw_loads(grid: Grid, buses: Buses, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    varied = np.argsort(-buses.pd_mw)[: grid.varied_loads]
-    scale = np.ones(len(buses))
-    scale[varied] = rng.uniform(1 - grid.spread, 1 + grid.spread, len(varied))
-    return buses.pd_mw * scale, buses.qd_mvar * scale
+def time_whole_samples(job: Job, outage: Contingency, samples: int, record: Record) -> None:
+    task = ChunkTask(0, (Piece(Scenario(Kind.OUTAGE, outage, samples), 0, samples),))
+    notes = record.timed("whole", label_chunk, job, task)[1]
+    record.solved += notes.methods.total()
+    record.outcomes.update({f"optimal by {method}": count for method, count in notes.methods.items()})
+    record.outcomes.update(f"{outage}: {cause}" for _, _, cause in notes.failures)
+    record.outcomes["secure"] += samples - notes.methods.total() - len(notes.failures)
 
 
-def both_flows(before: PowerFlow, after: PowerFlow, loads: tuple[Floats, Floats]) -> tuple[State, State]:
-    pre = before.solve(*loads)
-    return pre, after.solve(*loads, start=pre)
-
-
-def run_outage(
-    grid: Grid, before: PowerFlow, solver: Solver, samples: int, rng: np.random.Generator, record: Record
-) -> None:
-    after, buses = PowerFlow(solver.network), solver.network.case.buses
-    started = False
+def time_solves(study: Study, outage: Contingency, samples: int, record: Record) -> None:
+    """Only samples that need a solve count."""
+    simulator, count = Simulator(study, outage), 0
+    solver = simulator.solver
     for sample in range(samples * FAST_PER_IPOPT):
         try:
-            states = record.timed("flows", both_flows, before, after, draw_loads(grid, buses, rng))
-        except CollapseError as error:
-            record.outcomes[f"no sample on {solver.network.contingency}: {error}"] += 1
+            states = record.timed("flows", simulator.states, stream(study.settings.seed, outage, sample))
+        except SampleError:
             continue
-        if not started:
-            record.timed("first", solver.solve, *states)
-            started = True
-        TimedLdl.seconds.clear()
+        if not count and solver.solve(*states).status == "secure":  # this finds the nominal optimum
+            continue
         fast = record.timed("fast", solver.solve, *states)
-        record.factoriser.update(TimedLdl.seconds)
-        record.outcomes[f"{fast.status} by {fast.method}"] += 1
-        if sample % FAST_PER_IPOPT == 0:
+        if fast.status == "secure":
+            record.seconds["fast"].pop()
+            continue
+        if count % FAST_PER_IPOPT == 0:
             for name in ("cold", "warm"):
                 reference = record.timed(name, solver.solve_ipopt, *states, name == "warm")
                 record.pairs[name].append((fast, reference))
+        count += 1
 
 
-def measure(grid: Grid, formulation: Formulation, samples: int, seed: int) -> Record:
-    case = load_case(grid.case)
-    dispatch, ones = optimal_dispatch(case), np.ones(len(case.buses))
-    prices = Prices(0.05 * ones, 30 * ones, 0.5 * ones, 35 * ones, 100 * ones)
-    limits = Limits(case.branches.rate_mva, 0.9, 1.1)
-    before, rng, record = PowerFlow(Network(case, dispatch)), np.random.default_rng(seed), Record()
-
-    def solver_for(outage: tuple[int, ...]) -> Solver:
-        return Solver(
-            Network(case, dispatch, Contingency(outage)), prices, limits, formulation, anchored=True
-        )
-
-    run_outage(grid, before, solver_for(grid.outages[0]), 1, rng, Record())  # compiles, and builds Ipopt
-    for outage in grid.outages:
-        run_outage(grid, before, solver_for(outage), samples, rng, record)
+def measure(study: Study, samples: int) -> Record:
+    job, record = Job(study, Layout(study.case)), Record()
+    outages = [Contingency(entry.branches, entry.generators) for entry in study.settings.contingencies]
+    time_solves(study, outages[0], 1, Record())  # builds Ipopt's model
+    for outage in outages:
+        time_whole_samples(job, outage, 1, Record())  # loads the compiled kernels
+        time_whole_samples(job, outage, WHOLE_SAMPLES, record)
+        time_solves(study, outage, samples, record)
     return record
 
 
@@ -165,36 +114,32 @@ def report_agreement(name: str, pairs: list[tuple[Solution, Solution]]) -> None:
 
 def report(record: Record) -> None:
     ms = {name: 1e3 * np.mean(seconds) for name, seconds in record.seconds.items()}
-    total = sum(record.seconds["fast"])
-    for outcome, count in record.outcomes.most_common():
+    for outcome, count in (+record.outcomes).most_common():
         print(f"  {count:6}  {outcome}")
-    print(f"  first solve of an outage, with its nominal optimum: {ms['first']:.1f} ms")
     print(f"  fast path: mean {ms['fast']:.2f} ms, median {1e3 * np.median(record.seconds['fast']):.2f} ms")
-    print(f"    factorising {record.factoriser['update'] / total:.0%}", end="")
-    print(f", in the factoriser altogether {record.factoriser.total() / total:.0%}")
     for name in ("cold", "warm"):
         print(f"  {name} Ipopt: {ms[name]:.1f} ms, {ms[name] / ms['fast']:.1f}× the fast path")
-    sample = ms["flows"] + ms["fast"]
-    print(f"  two power flows: {ms['flows']:.2f} ms; with the solve {sample:.2f} ms", end="")
-    print(f", and cold Ipopt takes {ms['cold'] / sample:.1f}× that")
+    whole = 1e3 * sum(record.seconds["whole"]) / record.solved
+    print(f"  the load draw and both power flows: {ms['flows']:.2f} ms")
+    print(f"  a whole sample: {whole:.2f} ms, and cold Ipopt takes {ms['cold'] / whole:.1f}× that")
     for name, pairs in record.pairs.items():
         report_agreement(name, pairs)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--grid", choices=GRIDS, action="append", help="default: both")
+    parser.add_argument("--grid", choices=IPOPT_SAMPLES, action="append", help="default: both")
     parser.add_argument("--formulation", choices=("deployable", "paper"), default="deployable")
-    parser.add_argument("--samples", type=int, help="for Ipopt, per outage (default: 50 and 3)")
+    parser.add_argument("--samples", type=int, help="for Ipopt, per outage (default: 20 and 2)")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     if options.samples is not None and options.samples < 1:
         parser.error("--samples must be at least 1")
-    qdldl.Solver = TimedLdl
-    for name in options.grid or GRIDS:
+    for name in options.grid or IPOPT_SAMPLES:
         print(f"{name}, {options.formulation}", flush=True)
-        grid = GRIDS[name]
-        report(measure(grid, options.formulation, options.samples or grid.samples, options.seed))
+        study = load_study(STUDIES / f"{name}.yaml")
+        settings = replace(study.settings, formulation=options.formulation, seed=options.seed, audit_share=0)
+        report(measure(replace(study, settings=settings), options.samples or IPOPT_SAMPLES[name]))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from pypower.api import ppoption, runpf
 
+from gridshed_trainer.grid._phasors import phasors
 from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.grid.injection import fill_jacobian, powers
 from gridshed_trainer.grid.lu import SuperLu, sparse_lu
@@ -234,3 +235,41 @@ def test_sensitivities_match_finite_differences(name, outage, acting):
         if event.network.pmin_mw[bus] < state.pg_mw[bus] < event.network.pmax_mw[bus]:
             check(found.flow_by_reserve[:, bus], found.vm_by_reserve[:, bus], 1.0, schedule + change)
     assert np.abs(found.flow_by_shed).max() > 0.1
+
+
+@pytest.mark.parametrize("name", ["oddities", "case30_ieee", "case118_ieee"])
+def test_a_sweep_gives_each_outage_the_state_of_its_own_power_flow(name):
+    intact = grid(name).event(seed=1)
+    outages = [Contingency((row + 1,)) for row in range(len(intact.network.in_service))]
+    outages += [Contingency((), (1,)), Contingency((1, 4)), Contingency(), outages[-1]]
+    for outage, swept in zip(outages, intact.flow.after_each(outages, intact.pre), strict=True):
+        try:
+            expected = grid(name).event(*outage.branches, generators=outage.generators, seed=1).post
+        except CollapseError:
+            assert swept is None
+        else:
+            np.testing.assert_equal(astuple(swept), astuple(expected))
+
+
+def test_a_sweep_refuses_a_row_that_the_case_lacks_and_a_grid_that_is_not_intact():
+    intact, outage = grid("case30_ieee").event(), grid("case30_ieee").event(2)
+    for row in (0, 42):
+        with pytest.raises(ValueError, match=f"there is no branch {row}"):
+            next(intact.flow.after_each([Contingency((row,))], intact.pre))
+    with pytest.raises(ValueError, match="not after branch 2"):
+        next(outage.flow.after_each([Contingency((1,))], outage.pre))
+
+
+@pytest.mark.parametrize("name", ["oddities", "case300_ieee"])
+def test_a_branch_lies_in_a_loop_if_its_loss_splits_nothing(name):
+    case = case_named(name)
+    intact = Network(case, dispatch := case_dispatch(case))
+    for branch, closed in enumerate(intact.in_service):
+        splits = Network(case, dispatch, Contingency((branch + 1,))).splits
+        assert intact.stays_whole(branch) == (closed and not splits)
+
+
+def test_phasors_are_as_exact_as_the_c_library_makes_them():
+    angles = np.append(np.random.default_rng(0).uniform(-50, 50, 10_000), np.arange(-16, 17) * np.pi / 4)
+    assert np.abs(phasors(angles, np.full(len(angles), 2.0)) / 2 - np.exp(1j * angles)).max() < 3e-16
+    assert np.isnan(phasors(np.array([np.nan, np.inf]), np.ones(2))).all()

@@ -69,9 +69,9 @@ def plan_scenarios(study: Study) -> list[Scenario]:
             cause = f"no outage of {study.case.name} fits this entry"
             raise study.error(cause, "contingencies", study.entry_places[index])
         full = entry.samples or (max(settings.samples // _PAIR, 2) if entry.pairs else settings.samples)
+        if not entry.pairs:
+            hard |= screen.hard_among(members)
         for contingency in members:
-            if not entry.pairs and screen.is_hard(contingency):
-                hard.add(contingency)
             easy = (entry.all or entry.top) and contingency not in hard
             count = min(full, max(full // _EASY_OUTAGE, _FEWEST_SAMPLES)) if easy else full
             earlier = outages.get(contingency)

@@ -1,5 +1,7 @@
 """Quick power flows that tell the outages that need thought from the ones that plainly do not."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gridshed_trainer.data.sampling import LoadSampler, stream
@@ -25,7 +27,7 @@ class Screen:
     def __init__(self, study: Study) -> None:
         self._study = study
         sampler, intact = LoadSampler(study), study.power_flow()
-        rng = stream(study.settings.seed, "pilot")
+        self._intact, rng = intact, stream(study.settings.seed, "pilot")
         self._pilots = [study.nominal]
         for _ in range(_PILOT_SAMPLES):
             try:
@@ -44,17 +46,21 @@ class Screen:
             return None
 
     def is_hard(self, contingency: Contingency) -> bool:
-        """Whether the outage, in any pilot sample, pushes a line or a voltage near or past its limit."""
-        flow, limits = self._study.power_flow(contingency), self._study.limits
+        return bool(self.hard_among([contingency]))
+
+    def hard_among(self, outages: Sequence[Contingency]) -> set[Contingency]:
+        """Those that, in any pilot sample, push a line or a voltage near or past its limit."""
+        limits = self._study.limits
+        hard: set[Contingency] = set()
         for pre in self._pilots:
-            try:
-                post = flow.solve(pre.pd_mw, pre.qd_mvar, start=pre)
-            except CollapseError:
-                continue
-            after = loading(post, limits)
-            pushed = (after >= HARMLESS_LOADING) & (after - loading(pre, limits) > _FELT_LOADING)
-            vm = post.vm_pu[post.energised]
-            room = np.minimum(vm - limits.vmin_pu, limits.vmax_pu - vm).min(initial=np.inf)
-            if pushed.any() or room < _NEAR_LIMIT_PU:
-                return True
-        return False
+            left, before = [outage for outage in outages if outage not in hard], loading(pre, limits)
+            for outage, post in zip(left, self._intact.after_each(left, pre), strict=True):
+                if post is None:
+                    continue
+                after = loading(post, limits)
+                pushed = (after >= HARMLESS_LOADING) & (after - before > _FELT_LOADING)
+                vm = post.vm_pu[post.energised]
+                room = np.minimum(vm - limits.vmin_pu, limits.vmax_pu - vm).min(initial=np.inf)
+                if pushed.any() or room < _NEAR_LIMIT_PU:
+                    hard.add(outage)
+        return hard

@@ -58,17 +58,22 @@ def share_pickup(units: Units, island: int, pickup: float, output: Floats, part:
 @kernel
 def switch_q_limits(units: Units, qg: Floats, vm: Floats, q_limit: NDArray[np.int8], singly: bool) -> bool:
     """PV → PQ past a Q limit, PQ → PV once the voltage crosses its setpoint. True if any unit switched."""
-    excess, worst = np.zeros(len(vm)), 0.0
+    regulated, vset, qmin, qmax = units.regulated, units.vset, units.qmin, units.qmax
+
+    def excess(bus: int) -> float:
+        at_limit = q_limit[bus] * (vm[bus] - vset[bus])
+        held = max(qg[bus] - qmax[bus], qmin[bus] - qg[bus]) if regulated[bus] else 0.0
+        return float(at_limit if q_limit[bus] != 0 else held)
+
+    worst = 0.0
     for bus in range(len(vm)):
-        if q_limit[bus] != 0:
-            excess[bus] = q_limit[bus] * (vm[bus] - units.vset[bus])
-        elif units.regulated[bus]:
-            excess[bus] = max(qg[bus] - units.qmax[bus], units.qmin[bus] - qg[bus])
-        worst = max(worst, excess[bus])
+        worst = max(worst, excess(bus))
+    if not worst > _DEADBAND:
+        return False
     for bus in range(len(vm)):
-        if excess[bus] > _DEADBAND and (excess[bus] == worst or not singly):
+        if excess(bus) > _DEADBAND and (excess(bus) == worst or not singly):
             if q_limit[bus] != 0:
-                q_limit[bus], vm[bus] = 0, units.vset[bus]
+                q_limit[bus], vm[bus] = 0, vset[bus]
             else:
-                q_limit[bus] = 1 if qg[bus] > units.qmax[bus] else -1
-    return worst > _DEADBAND
+                q_limit[bus] = 1 if qg[bus] > qmax[bus] else -1
+    return True

@@ -4,6 +4,7 @@ import numpy as np
 
 from gridshed_agent.core.signals import Flags, Floats
 from gridshed_trainer.grid._elimination import Places
+from gridshed_trainer.grid._phasors import phasors
 from gridshed_trainer.grid.case import Indices
 from gridshed_trainer.grid.compiled import kernel
 from gridshed_trainer.grid.network import Admittances
@@ -21,19 +22,22 @@ def powers(y: Admittances, va: Floats, vm: Floats) -> tuple[Phasors, Phasors, Ph
     S = conj(own)·V_near² + C, with the cross term C = conj(mutual)·V_near·V_far·e^(j(θ_near − θ_far)).
     """
     near_bus, far_bus, own, mutual, shunt, fixed = y
-    voltage, at_bus = np.empty_like(shunt), np.empty_like(shunt)
+    voltage, at_bus = phasors(va, vm), np.empty_like(shunt)
     for bus in range(len(vm)):
-        voltage[bus] = complex(vm[bus] * np.cos(va[bus]), vm[bus] * np.sin(va[bus]))
         at_bus[bus] = _scaled(np.conj(shunt[bus]), vm[bus] ** 2)
     for bus in range(len(fixed)):
         at_bus[bus] += fixed[bus]
     at_end, cross = np.empty_like(own), np.empty_like(own)
-    for end in range(len(near_bus)):
-        near, far = np.uint64(near_bus[end]), np.uint64(far_bus[end])
-        across = voltage[near] * np.conj(mutual[end] * voltage[far])
+    branches = len(near_bus) // 2
+    for end in range(branches):
+        near, far, other = np.uint64(near_bus[end]), np.uint64(far_bus[end]), np.uint64(branches + end)
+        product = voltage[near] * np.conj(voltage[far])
+        across, back = product * np.conj(mutual[end]), np.conj(product * mutual[other])
         leaving = _scaled(np.conj(own[end]), vm[near] ** 2) + across
-        at_end[end], cross[end] = leaving, across
+        returning = _scaled(np.conj(own[other]), vm[far] ** 2) + back
+        at_end[end], cross[end], at_end[other], cross[other] = leaving, across, returning, back
         at_bus[near] += leaving
+        at_bus[far] += returning
     return at_bus, at_end, cross
 
 

@@ -1,6 +1,7 @@
 """The grid under one contingency: admittances, islands, and the surviving units of each bus as one."""
 
 from collections.abc import Collection
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -81,6 +82,15 @@ class Network:
         """The same outage with every other island de-energised."""
         return Network(self.case, self.dispatch, self.contingency, ~np.isin(self.island, list(islands)))
 
+    def stays_whole(self, branch: int) -> bool:
+        """Whether this branch, from 0, is in service, and its island holds together without it."""
+        return 0 <= branch < len(self.in_service) and bool(self._meshed[branch])
+
+    @cached_property
+    def _meshed(self) -> Flags:
+        branches = self.case.branches
+        return _in_loops(len(self.island), branches.from_bus, branches.to_bus, self.in_service)
+
     def surviving_output(self, pre: State) -> Floats:
         """What the surviving units gave before the event: their dispatch and their part of the pickup."""
         pickup = (pre.pg_mw - self._intact_schedule_mw) * self._surviving_share
@@ -136,6 +146,36 @@ def _components(buses: int, from_bus: Indices, to_bus: Indices, closed: Flags) -
         part[bus] = count if parent[bus] == bus else part[parent[bus]]
         count += parent[bus] == bus
     return part
+
+
+@kernel
+def _in_loops(buses: int, from_bus: Indices, to_bus: Indices, closed: Flags) -> Flags:
+    """By branch. Grows a spanning forest; each branch outside it closes a loop with its path through it."""
+    parent, through, depth = np.full(buses, -1), np.full(buses, -1), np.full(buses, -1)
+    first, following = np.full(buses, -1), np.empty(2 * len(closed), np.int64)  # lists of each bus's ends
+    for end in range(2 * len(closed)):
+        if closed[end // 2]:
+            bus = to_bus[end // 2] if end % 2 else from_bus[end // 2]
+            following[end], first[bus] = first[bus], end
+    looped, queue, head, tail = closed.copy(), np.empty(buses, np.int64), 0, 0
+    for root in range(buses):
+        if depth[root] < 0:
+            depth[root], queue[tail], tail = 0, root, tail + 1
+        while head < tail:
+            bus, head = queue[head], head + 1
+            end = first[bus]
+            while end >= 0:
+                far = from_bus[end // 2] if end % 2 else to_bus[end // 2]
+                if depth[far] < 0:
+                    parent[far], through[far], depth[far] = bus, end // 2, depth[bus] + 1
+                    looped[end // 2], queue[tail], tail = False, far, tail + 1
+                end = following[end]
+    for branch in np.flatnonzero(looped):
+        a, b = from_bus[branch], to_bus[branch]
+        while a != b:
+            a, b = (a, b) if depth[a] >= depth[b] else (b, a)
+            looped[through[a]], a = True, parent[a]
+    return looped
 
 
 def _viable(case: Case, part: Indices, running: Flags) -> Flags:

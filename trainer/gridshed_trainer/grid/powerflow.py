@@ -1,5 +1,6 @@
 """The AC power flow: Newton's method with a shared slack in each island, and P and Q limits."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from gridshed_agent.core.signals import Floats
 from gridshed_trainer.grid._block_lu import BlockLu
 from gridshed_trainer.grid._flow_newton import FAILED, LOWEST_VM, UNCOVERED, Iterate, Tactic, converge
+from gridshed_trainer.grid._sweep import converge_each
 from gridshed_trainer.grid.balancing import Units
+from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.grid.injection import fill_jacobian, powers
 from gridshed_trainer.grid.lu import Lu
 from gridshed_trainer.grid.network import Network
@@ -21,6 +24,7 @@ _UNCOVERED = "the units cannot cover the imbalance within their P limits"
 # The start's Q limits are a good guess, but can leave an island with no voltage to hold it. Switching early
 # and all at once is quick, but can cycle or overshoot where one at a time does not.
 _TACTICS = (Tactic(5e-2, False, 30, True), Tactic(5e-2, False, 30, False), Tactic(1e-4, True, 300, False))
+_SWEPT_BUSES = 10_000  # times outages, in one compiled call: their states then stay in the processor's cache
 
 
 class PowerFlow:
@@ -31,6 +35,7 @@ class PowerFlow:
         self._lu = BlockLu(network.admittances)
         self._dispatched = self._units(network.schedule_mw)
         self._capacity = np.bincount(network.island + 1, self._dispatched.weight)[1:]
+        self._has_dark_buses = not network.energised.all()
         self._parts: dict[tuple[int, ...], PowerFlow] = {}
 
     def solve(
@@ -41,7 +46,7 @@ class PowerFlow:
         if not len(network.references):
             raise CollapseError(network.why_dark)
         units = self._dispatched if schedule_mw is None else self._units(schedule_mw * network.energised)
-        load = np.asarray((pd_mw + 1j * qd_mvar) * (network.energised / network.case.base_mva), np.complex128)
+        load = self._load(pd_mw, qd_mvar)
         for tactic in _TACTICS[start is None :]:
             at = self._start(start, tactic)
             at_end = self._converge(units, load, at, tactic)
@@ -71,6 +76,21 @@ class PowerFlow:
         flow = self.only(surviving)
         return flow, flow.solve(pd_mw, qd_mvar, start=start)
 
+    def after_each(self, outages: Sequence[Contingency], pre: State) -> Iterator[State | None]:
+        """The state after each outage at the loads of `pre`, or None where it has no power flow.
+
+        This must be the intact grid's power flow. The states are those that each outage's own would find.
+        """
+        network, count = self.network, max(_SWEPT_BUSES // len(pre.pd_mw), 1)
+        if network.contingency != Contingency():
+            raise ValueError(f"outages are swept from the intact grid, not after {network.contingency}")
+        for start in range(0, len(outages), count):
+            block = outages[start : start + count]
+            single = [c.branches[0] - 1 if len(c.branches) == 1 and not c.generators else -1 for c in block]
+            swept = self._swept([branch for branch in single if network.stays_whole(branch)], pre)
+            for outage, branch in zip(block, single, strict=True):
+                yield swept.get(branch) or self._after(outage, pre)
+
     def only(self, islands: tuple[int, ...]) -> "PowerFlow":
         """The power flow of these islands, with the others de-energised. The same object at each call."""
         if len(islands) == len(self.network.references):
@@ -92,6 +112,39 @@ class PowerFlow:
         if not lu.factor(lu.values):
             raise CollapseError("the state is at the point of voltage collapse")
         return self._lu
+
+    def _after(self, outage: Contingency, pre: State) -> State | None:
+        flow = PowerFlow(Network(self.network.case, self.network.dispatch, outage), self.nominal_hz)
+        try:
+            return flow.solve(pre.pd_mw, pre.qd_mvar, start=pre)
+        except CollapseError:
+            return None
+
+    def _swept(self, branches: list[int], pre: State) -> dict[int, State]:
+        """By branch, for those whose loss the first tactic solves. They share the arrays of the loads."""
+        if not branches:
+            return {}
+        network, lu, tactic = self.network, self._lu, _TACTICS[0]
+        at = Iterate._make(part[None].repeat(len(branches), 0) for part in self._start(pre, tactic))
+        solved, at_ends = converge_each(
+            network.admittances, self._dispatched, network.references, self._load(pre.pd_mw, pre.qd_mvar),
+            at, tactic, lu.plan, lu.values, np.array(branches),
+        )  # fmt: skip
+        s = self._state(at, at_ends, pre.pd_mw, pre.qd_mvar)
+        rows = (s.vm_pu, s.va_rad, s.freq_hz, s.pg_mw, s.qg_mvar, s.from_mva, s.to_mva, s.q_limit)
+        return {
+            branch: State(
+                vm, va, hz, s.pd_mw, s.qd_mvar, pg, qg, leaving, arriving, s.energised, q_limit,
+                s.lost_load_mw, s.fixed_mva, s.current_at,
+            )
+            for branch, sound, vm, va, hz, pg, qg, leaving, arriving, q_limit
+            in zip(branches, solved, *rows, strict=True)
+            if sound
+        }  # fmt: skip
+
+    def _load(self, pd_mw: Floats, qd_mvar: Floats) -> Phasors:
+        network = self.network
+        return np.asarray((pd_mw + 1j * qd_mvar) * (network.energised / network.case.base_mva), np.complex128)
 
     def _has_solution(self, pd_mw: Floats, qd_mvar: Floats, start: State | None) -> bool:
         try:
@@ -135,22 +188,28 @@ class PowerFlow:
         return None if end == FAILED else at_end
 
     def _state(self, at: Iterate, at_end: Phasors, pd_mw: Floats, qd_mvar: Floats) -> State:
+        """Takes over the arrays of `at` and `at_end`. They may have a row for each of many outages."""
         network = self.network
         live, base, branches = network.energised, network.case.base_mva, len(network.in_service)
         frequency = self.nominal_hz * (1 - DROOP * at.pickup / self._capacity)
+        vm, va, freq_hz, pg, qg = at.vm, at.va, frequency.take(network.island, -1), at.pg, at.qg
+        if self._has_dark_buses:
+            vm, va, freq_hz = vm * live, va * live, freq_hz * live
+        for power in (pg, qg, at_end.view(np.float64)):
+            power *= base
         return State(
-            vm_pu=at.vm * live,
-            va_rad=at.va * live,
-            freq_hz=frequency[network.island] * live,
+            vm_pu=vm,
+            va_rad=va,
+            freq_hz=freq_hz,
             pd_mw=pd_mw * live,
             qd_mvar=qd_mvar * live,
-            pg_mw=at.pg * base,
-            qg_mvar=at.qg * base,
-            from_mva=at_end[:branches] * base,
-            to_mva=at_end[branches:] * base,
+            pg_mw=pg,
+            qg_mvar=qg,
+            from_mva=at_end[..., :branches],
+            to_mva=at_end[..., branches:],
             energised=live,
             q_limit=at.q_limit,
-            lost_load_mw=network.lost_load_mw(pd_mw),
+            lost_load_mw=network.lost_load_mw(pd_mw) if self._has_dark_buses else 0.0,
             fixed_mva=network.fixed_mva,
             current_at=network.current_at,
         )
