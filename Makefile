@@ -1,15 +1,20 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
+CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --disable-pip-version-check --constraint $(CONSTRAINTS)
 
-.PHONY: demo test lint docs clean
+.PHONY: demo test test-lowest lint docs clean
 
 demo: $(VENV)/.trainer
 	$(BIN)/gridshed-trainer demo
 
+# The tests start hundreds of processes. Without bytecode, each would compile the packages anew.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile
+
+test-lowest:
+	$(MAKE) test VENV=$(VENV)/lowest CONSTRAINTS=constraints-lowest.txt
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -25,10 +30,10 @@ clean:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.trainer: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.trainer: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(PIP) --editable '.[trainer]'
 	touch $@
 
-$(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.dev: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(PIP) --editable '.[trainer,dev]'
 	touch $@ $(VENV)/.trainer
