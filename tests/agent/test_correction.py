@@ -83,6 +83,17 @@ def test_a_shed_that_does_not_help_is_not_raised_for_ever():
     assert held.shed_mw < 45
 
 
+def test_a_shed_that_makes_the_line_worse_is_the_last():
+    plant = armed(effect=-0.5).play(8, moved_mw=35)
+    first = plant.setpoint
+    assert first.shed_mw > 1
+    assert (plant.play(50).setpoint, plant.whys[-1], plant.controller.watch.overload) == (
+        first,
+        "no_effect",
+        True,
+    )
+
+
 def test_a_second_outage_is_corrected_too():
     plant = armed().play(25, moved_mw=35)
     first_mw = plant.setpoint.shed_mw

@@ -24,6 +24,9 @@ AFTER_EVENT_S = 60.0  # a violation that begins this soon after an event is put 
 _THINK_EVERY_S, _IDLE_EVERY_S = 0.25, 5.0
 # A round that is due this soon is held at once when a peer holds its own, so that both use the same readings.
 _SAME_ROUND_S = 1.5
+# A limit that jumps up this soon after its price rose was made worse by the sheds. They are priced by their
+# MW, but they also set Mvar free, and a line that carries mostly Mvar may gain more than it loses.
+_OWN_DOING_S = 2.0
 _NO_GRID = OfferTable((0,), *[(0.0,)] * 6)
 
 
@@ -57,6 +60,7 @@ class Corrector:
         self._thought_s = self._event_s = self._reset_s = -math.inf
         self._first_seen_s, self._last_seen_s = math.inf, -math.inf  # of the present run of violations
         self._after_event = False
+        self._priced: tuple[float, str | None] = -math.inf, None  # the last round, and its largest rise
         self.use(decider)
 
     def use(self, decider: Decider) -> None:
@@ -168,6 +172,10 @@ class Corrector:
             self._violation_seen(now_s)
         since_s = max(limit.since_s for limit in followed)
         jumped_s = max((limit.since_s for limit in followed if limit.sudden), default=-math.inf)
+        priced_s, priced = self._priced
+        for limit in followed:
+            if self._pace and limit.name == priced and 0 < limit.since_s - priced_s <= _OWN_DOING_S:
+                self._pace.stop(limit.since_s)
         if self._pace is None or (self._pace.useless and jumped_s > self._pace.stopped_s):
             self._pace, self._reporter.urgent = Pace(since_s, self.plan), True
             if self.event and _ordered(self.event) and self.event.onset_s >= since_s - _SAME_ROUND_S:
@@ -227,6 +235,7 @@ class Corrector:
         if why is None or not rises:
             return self._note(now_s, why, held) if why else None
         self._why = why if pace else None
+        self._priced = now_s, max(rises, key=lambda rise: rise.by).priced(self._bus).limit
         moved = self._ascent.apply(rises, held, snapshot)
         return Round(now_s, why, tuple(x.priced(self._bus) for x in rises), held, moved)
 

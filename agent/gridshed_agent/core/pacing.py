@@ -62,6 +62,10 @@ class Pace:
         """If the rounds were `useless`, when the last of them was held."""
         return self._round_s
 
+    def stop(self, at_s: float) -> None:
+        """A round has made its limit worse. Only a jump after that time starts the rounds again."""
+        self._useless, self._round_s = _USELESS_ROUNDS, max(self._round_s, at_s)
+
     def postpone(self, now_s: float) -> None:
         """Somebody has acted, and the readings so far no longer count."""
         latest_s = self._round_s + _MOST_POSTPONED * self._spacing_s
