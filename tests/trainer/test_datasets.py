@@ -1,10 +1,8 @@
 """`generate`: the same data however the work is split or interrupted, and never a stale chunk."""
 
 import json
-import os
 import signal
 import subprocess
-import sys
 from contextlib import contextmanager, suppress
 
 import numpy as np
@@ -22,8 +20,9 @@ from gridshed_trainer.data.store import open_dataset
 from gridshed_trainer.data.summary import summarise
 from gridshed_trainer.grid.readers import case_path
 from gridshed_trainer.parallel import Workers
+from tests.support.cluster import cluster
 from tests.support.studies import TRAINER, run_trainer, small_study
-from tests.support.waiting import free_port, is_listening, wait_for
+from tests.support.waiting import free_port, wait_for
 
 KEYS = {"samples": 1000, "audit_share": 0.01}
 
@@ -123,16 +122,8 @@ def test_an_interrupted_run_resumes_and_mends_damage(study, made, tmp_path):
 
 
 def test_dask_workers_that_share_no_folder_give_the_same_data(study, made, tmp_path, running):
-    port, dask = free_port(), (sys.executable, "-m", "dask")
-    address = f"tcp://127.0.0.1:{port}"
-    quiet = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-    running(process(*dask, "scheduler", "--port", port, *quiet, cwd=tmp_path))
-    wait_for(lambda: is_listening(port), "the scheduler", 120)
     homes = [tmp_path / "a", tmp_path / "b"]
-    for home in homes:
-        home.mkdir()
-        options = {"cwd": home, "env": os.environ | {"TMPDIR": str(home)}}
-        worker = running(process(*dask, "worker", address, "--nthreads", 1, "--no-nanny", *quiet, **options))
+    address, (_, worker) = running(cluster(*homes))
 
     # A relative --out means another place to each worker, so the chunks must come back over the wire.
     with process(

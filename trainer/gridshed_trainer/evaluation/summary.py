@@ -9,8 +9,10 @@ from gridshed_trainer.evaluation.wording import (
     IN_TIME_DOMAIN,
     MODES,
     TRIAL_MODES,
+    VIOLATIONS,
     main_group,
     remedy,
+    revised,
     titled_rates,
 )
 
@@ -84,6 +86,20 @@ def _describe_correction(timed: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _describe_survey(survey: dict[str, Any]) -> list[str]:
+    lines = ["", f"the trials are drawn from a survey of {survey['samples']} samples, and weighted back:"]
+    for kind, found in survey["violations"].items():
+        modes = found["modes"].values()
+        relieved = "".join(f"{_cell(one['relieved'], '.1f', '%'):>22}" for one in modes)
+        ratios = "".join(f"{_figure(one['shed_ratio'], '.2f'):>22}" for one in modes)
+        lines += [
+            f"  {VIOLATIONS[kind].lower()}: {found['share']['pct']:.1f}% of the curable overloads",
+            f"{'    relieved':<40}{relieved}",
+            f"{'    shed ÷ the central optimum':<40}{ratios}",
+        ]
+    return lines + [f"  {revised(survey)}"] * bool(survey["changes"])
+
+
 def describe_dynamics(section: dict[str, Any]) -> list[str]:
     modes = section["modes"]
     lines = [
@@ -128,6 +144,7 @@ def describe_report(report: dict[str, Any]) -> list[str]:
         f"{_figure(report['shed_mae_mw'], '.3f')} MW, on {report['accuracy']['test_samples']} test samples",
         *describe_closed_loop(report["closed_loop"]),
         *(describe_through_time(report["through_time"]) if "through_time" in report else ()),
+        *(_describe_survey(report["survey"]) if "survey" in report else ()),
         *(describe_dynamics(report["dynamics"]) if "dynamics" in report else ()),
         "",
     ]

@@ -82,6 +82,7 @@ class Trial:
     # By GATE_SHIFTS: whether a curable overload is relieved, or a harmless outage gets a shed.
     shifted: tuple[bool, ...] = ()
     weight: float = 1.0  # how many samples it stands for
+    price: float = 0.0  # the optimum's largest α, up or down, in $/MWh
 
     @property
     def overloading(self) -> bool:
@@ -252,7 +253,7 @@ def judge(study: Study, sample: Sample, actions: Mapping[str, tuple[Floats, Floa
     for name, action in actions.items():
         meant = replace(sample, from_before=False) if name in (_RELAYS, UNIFORM) else sample
         results[name] = _result(study, meant, *action) if np.any(action) else results[NO_ACTION]
-    best, best_shed = results[NO_ACTION], nothing
+    best, best_shed, price = results[NO_ACTION], nothing, 0.0
     if not best.secure:
         solution = sample.simulator.solver.solve(sample.pre, sample.post)
         best = best._replace(solved=False)
@@ -261,6 +262,7 @@ def judge(study: Study, sample: Sample, actions: Mapping[str, tuple[Floats, Floa
             worst = float((solution.flow_mva[rated] / study.limits.rate_mva[rated]).max(initial=0))
             best_shed, moved_mw = solution.shed_mw, float(np.abs(solution.reserve_mw).sum())
             best = Result(True, True, worst, float(best_shed.sum()), solution.cost_per_hour, moved_mw)
+            price = float(np.abs(solution.alpha).max())
     return Trial(
         sample.contingency,
         sample.simulator.flow.network.splits,
@@ -271,6 +273,7 @@ def judge(study: Study, sample: Sample, actions: Mapping[str, tuple[Floats, Floa
         {AGENTS: actions[AGENTS][1].astype(np.float32), OPTIMUM: best_shed.astype(np.float32)},
         sample.origin,
         float(sample.pre.pd_mw.sum() / (study.grid.buses.pd_mw[study.grid.buses.in_service].sum() or 1.0)),
+        price=price,
     )
 
 

@@ -23,6 +23,20 @@ COMPARED = {
     "no_alarm_pct": ("Overloads left with no alarm", ".1f", "%"),
     "relief_s": ("Median time to relief", ".1f", " s"),
 }
+OUTCOMES = {
+    "line": "A line over its rating",
+    "low_voltage": "A low voltage",
+    "high_voltage": "Only a high voltage",
+    "collapse": "No power flow",
+    "near_limit": "Near a limit",
+    "harmless": "Harmless",
+}
+VIOLATIONS = {
+    "line": "A line, within the agents' price",
+    "low_voltage": "A low voltage, within that price",
+    "dear": "Either, only beyond that price",
+    "high_voltage": "Only a high voltage",
+}
 TRIAL_MODES = {"no_action": "no action", **MODES}
 # Of the trials in the time domain, by key of a mode's scores. A spread of times is shown by its median.
 IN_TIME_DOMAIN = {
@@ -69,6 +83,13 @@ def titled_rates(timed: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
         yield f"{_DISTURBANCES.get(kind, kind)} with a shed", found
     yield "All these disturbances with a shed", timed["disturbance_shed"]
     yield "Points with outside_range before the event", timed["outside_range"]["some_agent"]
+
+
+def revised(survey: dict[str, Any]) -> str:
+    return (
+        f"These models revise a full build ({'; '.join(survey['changes'])}). "
+        f"Of the {survey['trials']:,} trials, {survey['carried_over']:,} are that build's"
+    )
 
 
 def remedy(collapse: dict[str, Any]) -> str:

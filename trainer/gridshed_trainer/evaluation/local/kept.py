@@ -1,12 +1,13 @@
 """Results on disk as they come. A killed evaluation resumes, and a revision builds on a finished one."""
 
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 from gridshed_agent.errors import InputError
+from gridshed_trainer.data.fingerprint import digest_of
 from gridshed_trainer.parallel import Workers
 from gridshed_trainer.progress import progress
 from gridshed_trainer.stored import make_folder, read_json, write_json
@@ -53,11 +54,11 @@ class Kept:
         """`work` gives a record for each item of a task. Items that have one already are left out."""
         found, tasks = records_in(self._folder, stage), list(tasks)
         missing = [left for task in tasks if (left := [item for item in task if str(item) not in found])]
-        total, number = sum(map(len, tasks)), len(list(_files(self._folder, stage)))
+        total = sum(map(len, tasks))
         with progress(stage, total, "case", total - sum(map(len, missing))) as bar:
             for task, records in workers.run(work, context, missing):
                 new = dict(zip(map(str, task), records, strict=True))
-                write_json(self._folder / f"{stage}_{(number := number + 1)}.json", {"records": new})
+                write_json(self._folder / f"{stage}_{digest_of(*new)}.json", {"records": new})
                 found |= new
                 bar.update(len(task))
         return found
@@ -66,14 +67,10 @@ class Kept:
 def records_in(folder: Path, stage: str) -> Records:
     """A damaged file is passed over, and its work is then done again."""
     found: Records = {}
-    for path in _files(folder, stage):
+    for path in folder.glob(f"{stage}_*.json"):
         with suppress(InputError):
             found |= read_json(path, "", records=dict)["records"]
     return found
-
-
-def _files(folder: Path, stage: str) -> Iterator[Path]:
-    return folder.glob(f"{stage}_*.json")
 
 
 def _about(folder: Path) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.points.point import PointError
 
 _LEAST_MW = 1e-4  # an interior-point solve leaves less than this at every load
-_PLAIN = ("harmless", "lost_load_mw", "alarms", "level")
+_PLAIN = ("harmless", "lost_load_mw", "alarms", "level", "price")
 
 
 def survey_record(findings: list[Finding], batch: Batch) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from gridshed_trainer.evaluation.local.kept import Kept, Records, records_in
 from gridshed_trainer.evaluation.local.records import read_courses, read_survey, read_trial
 from gridshed_trainer.evaluation.local.survey import Finding, Outcome, Survey, shares_pct, subsample
 from gridshed_trainer.evaluation.local.tasks import survey_points, try_events
-from gridshed_trainer.evaluation.rates import rate
+from gridshed_trainer.evaluation.local.violations import by_violation
 from gridshed_trainer.evaluation.runs import modes_of
 from gridshed_trainer.evaluation.schedule import GROUPS, Outages, choose_outages
 from gridshed_trainer.evaluation.timed import (
@@ -34,7 +34,6 @@ from gridshed_trainer.progress import say
 
 _POINTS = 60  # for a study that sets no `evaluation.points`
 _FOLDER, _SURVEY, _TRIALS = "evaluation", "survey", "trials"
-_VIOLATIONS = (Outcome.LINE, Outcome.LOW_VOLTAGE, Outcome.HIGH_VOLTAGE)
 
 
 class Sections(NamedTuple):
@@ -82,7 +81,7 @@ def local_sections(fleet: Fleet, dataset: LocalDataset, test_share: float, worke
     survey = {
         "samples": len(findings),
         "groups": {name: shares_pct(group) for name, group in by_group.items()},
-        "violations": _by_violation(
+        "violations": by_violation(
             {mode: next(iter(groups.values()), []) for mode, groups in timed.items()},
             [chosen[event].outcome for event in next(iter(events.values()), [])],
         ),
@@ -167,24 +166,3 @@ def _choose(fleet: Fleet, findings: Sequence[Finding], counts: Counts, part: int
     }
     for outcomes, count in classes.items():
         yield from subsample(fleet.study, (x for x in findings if x.outcome in outcomes), -(-count // part))
-
-
-def _by_violation(by_mode: dict[Any, list[Timed]], outcomes: Sequence[Outcome]) -> dict[str, Any]:
-    """Of the first group: how many of each kind can be cured, and how many of those are relieved."""
-
-    def share(timed: Sequence[Timed], flags: Iterable[bool]) -> dict[str, Any]:
-        return rate(list(flags), [one.trial.weight for one in timed])
-
-    found = {}
-    for kind in (kind for kind in _VIOLATIONS if kind in outcomes):
-        own = {
-            m: [x for x, o in zip(timed, outcomes, strict=True) if o is kind] for m, timed in by_mode.items()
-        }
-        curable = {mode: [one for one in timed if one.trial.curable] for mode, timed in own.items()}
-        found[str(kind)] = {
-            "curable": share(own["off"], (one.trial.curable for one in own["off"])),
-            "relieved": {
-                m: share(timed, (x.course.result.secure for x in timed)) for m, timed in curable.items()
-            },
-        }
-    return found

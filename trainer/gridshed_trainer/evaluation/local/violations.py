@@ -1,0 +1,44 @@
+"""The overloads by the kind of limit that they break, and by the price of their cure."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from gridshed_agent.core.rounds import CorrectionPlan, Mode
+from gridshed_trainer.evaluation.local.survey import Outcome
+from gridshed_trainer.evaluation.rates import rate
+from gridshed_trainer.evaluation.scores import strategy_scores, weighted_mean
+from gridshed_trainer.evaluation.timed_scores import Timed
+from gridshed_trainer.evaluation.trials import AGENTS, OPTIMUM, Trial
+
+DEAR = "dear"
+
+
+def by_violation(by_mode: Mapping[Mode, Sequence[Timed]], outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    """Every mode lists the same samples, and `outcomes` are theirs. Only the curable ones are scored."""
+    trials = [one.trial for one in by_mode["off"]]
+    kinds = [_kind(trial, outcome) for trial, outcome in zip(trials, outcomes, strict=True)]
+    curable = [k for k, trial in enumerate(trials) if trial.curable]
+    found = {}
+    for kind in (Outcome.LINE, Outcome.LOW_VOLTAGE, DEAR, Outcome.HIGH_VOLTAGE):
+        if not (own := [k for k in curable if kinds[k] == kind]):
+            continue
+        found[str(kind)] = {
+            "share": rate([kinds[k] == kind for k in curable], [trials[k].weight for k in curable]),
+            "optimum_shed_mw": weighted_mean([trials[k] for k in own], lambda t: t.results[OPTIMUM].shed_mw),
+            "modes": {mode: _scores([timed[k] for k in own]) for mode, timed in by_mode.items()},
+        }
+    return found
+
+
+def _kind(trial: Trial, outcome: Outcome) -> str:
+    """On a large grid the AC-OLS can cure much with a GW from buses that hardly have an effect."""
+    return DEAR if outcome is not Outcome.HIGH_VOLTAGE and trial.price > CorrectionPlan.max_price else outcome
+
+
+def _scores(timed: Sequence[Timed]) -> dict[str, Any]:
+    trials = [replace(trial, results=trial.results | {AGENTS: course.result}) for trial, course in timed]
+    return {
+        "relieved": rate([t.results[AGENTS].secure for t in trials], [t.weight for t in trials]),
+        "shed_ratio": strategy_scores(trials, AGENTS)["shed_ratio"],
+    }
