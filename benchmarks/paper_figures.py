@@ -17,6 +17,7 @@ from gridshed_trainer.data.samples import Catalogue, catalogue, site_samples
 from gridshed_trainer.data.store import Dataset, open_dataset
 from gridshed_trainer.evaluation.accuracy import accuracy, decide_on
 from gridshed_trainer.evaluation.fleet import Fleet
+from gridshed_trainer.grid.case import Indices
 from gridshed_trainer.models import read_models, read_training
 from gridshed_trainer.study.study import Study, load_study
 
@@ -92,6 +93,28 @@ def show_acting(fleet: Fleet, dataset: Dataset, samples: Catalogue) -> None:
     print("  those, by bus: " + ", ".join(f"{bus}: {dict(counts)}" for bus, counts in idle.items() if counts))
 
 
+def outage_median_error(values: Floats, outage: Indices, train: Flags, test: Flags) -> float:
+    """The mean |error| on `test` of answering with the median of the outage's training samples."""
+    error = np.zeros(len(values))
+    for rows in (outage == k for k in np.unique(outage[test])):
+        error[rows] = values[rows] - np.median(values[rows & train])
+    return float(np.abs(error[test]).mean())
+
+
+def show_baseline(study: Study, dataset: Dataset, samples: Catalogue, buses: set[int]) -> None:
+    """How far the labels move within one outage. That is what a bus has to learn from the loads."""
+    split = (samples.scenario, samples.train & samples.outage, samples.test & samples.outage)
+    error, size, sheds = 0.0, 0.0, []
+    for site in dataset.layout.meters.sites:
+        if site.number in buses:
+            true = site_samples(dataset, site)
+            error += outage_median_error(true.alpha, *split)
+            size += np.abs(true.alpha[samples.test & samples.outage]).mean()
+            if study.case.buses.pd_mw[site.index] > 0:
+                sheds.append(outage_median_error(true.shed_mw, *split))
+    print(f"  error of each outage's median: α {100 * error / size:.2f}%, shed {np.mean(sheds):.3f} MW")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", type=Path)
@@ -107,6 +130,7 @@ def main() -> None:
     show_labels(study, dataset, samples, {bus["bus"] for bus in errors["buses"] if bus["has_load"]})
     show_errors(errors)
     show_acting(Fleet(study, read_models(arguments.out), arguments.out), dataset, samples)
+    show_baseline(study, dataset, samples, {bus["bus"] for bus in errors["buses"]})
     seconds = [bus["seconds"] for bus in read_training(arguments.out)["buses"]]
     print(f"  training a bus: {np.mean(seconds):.1f} s")
 

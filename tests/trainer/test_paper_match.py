@@ -35,3 +35,10 @@ def test_the_factor_on_the_prices_scales_alpha_and_leaves_the_shed(match, tmp_pa
     plain, doubled = (match.pilot(study, np.array([4, 6]), Contingency((2,)), 2) for study in studies)
     assert plain.shed_mw > 1
     assert (doubled.alpha, doubled.shed_mw) == pytest.approx((2 * plain.alpha, plain.shed_mw), rel=1e-3)
+
+
+def test_the_baseline_answers_with_the_median_of_the_outages_training_samples(match):
+    figures = importlib.import_module("paper_figures")
+    values, outage = np.array([1.0, 2, 9, 5, 20, 19]), np.array([0, 0, 0, 0, 1, 1])
+    test = np.array([False, False, False, True, False, True])
+    assert figures.outage_median_error(values, outage, ~test, test) == pytest.approx((3 + 1) / 2)
