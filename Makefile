@@ -10,8 +10,9 @@ demo: $(VENV)/.trainer
 	$(BIN)/gridshed-trainer demo
 
 # The tests start hundreds of processes. Without bytecode, each would compile the packages anew.
+# tests/conftest.py orders the files.
 test: $(VENV)/.dev
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 test-lowest:
 	$(MAKE) test VENV=$(VENV)/lowest CONSTRAINTS=constraints-lowest.txt

@@ -10,6 +10,27 @@ os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 from tests.support.broker import Broker
 from tests.support.subscriber import Subscriber
 
+# The first files of a parallel run. One worker has Numba compile the solver, which a second one would do
+# all over again meanwhile. So that one takes files whose time goes in waiting, and leaves its core to the
+# many processes of the demo.
+FIRST = (
+    "system/test_build.py",
+    *("agent/test_daemon.py", "agent/test_peer_link.py", "agent/test_device_faults.py"),
+    *("system/test_demo.py", "agent/test_daemon_faults.py", "agent/test_model_updates.py"),
+    *("agent/test_delivery.py", "agent/test_modbus_source.py"),
+)
+# The other files of the agent are short, so the workers end together.
+ORDER = (*FIRST, "system/", "trainer/", "")
+
+
+def pytest_collection_modifyitems(items):
+    def place(item):
+        path = item.nodeid.removeprefix("tests/")
+        return next(i for i, start in enumerate(ORDER) if path.startswith(start))
+
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        items.sort(key=place)
+
 
 @pytest.fixture
 def running():

@@ -6,14 +6,15 @@ from tests.support.agent_process import AGENT, AgentProcess, write_config
 from tests.support.devices import TOPIC, Devices
 from tests.support.subscriber import Feed
 from tests.support.tiny_model import QUIET, write_tiny_model
-from tests.support.tiny_site import MEASUREMENTS, MQTT
+from tests.support.tiny_site import BRISK, MEASUREMENTS, MQTT
 from tests.support.waiting import wait_for
 
 
 @pytest.fixture
 def start(tmp_path, running, broker):
-    def start_agent(sources=(MQTT,), port=broker.port, model=None, command=AGENT, **keys):
-        config = write_config(tmp_path, model or write_tiny_model(tmp_path), port, list(sources), **keys)
+    def start_agent(sources=(MQTT,), port=broker.port, model=None, command=AGENT, timing=BRISK, **keys):
+        model = model or write_tiny_model(tmp_path)
+        config = write_config(tmp_path, model, port, list(sources), timing=timing, **keys)
         return running(AgentProcess(config, command=command))
 
     return start_agent

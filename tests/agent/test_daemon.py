@@ -21,7 +21,7 @@ def assert_seq_rises(subscriber):
 
 
 def test_a_step_becomes_a_setpoint_that_is_repeated_and_measured(tmp_path, start, subscriber, feed):
-    agent = start()
+    agent = start(timing={})
     first = trip(subscriber, feed)
     sha256 = hashlib.sha256((tmp_path / "bus_7.onnx").read_bytes()).hexdigest()
     assert first == {
@@ -147,7 +147,7 @@ def test_a_damaged_state_file_claims_no_setpoint_until_a_reset(tmp_path, start, 
 
 
 def test_a_feed_too_slow_for_the_window_is_an_alarm(running, start, subscriber):
-    start()
+    start(timing={})
     running(Feed(subscriber, MEASUREMENTS, QUIET, rate_hz=0.4))
     assert subscriber.wait(STATUS, lambda body: "slow_signal" in body["alarms"])["online"]
 

@@ -17,7 +17,7 @@ from gridshed_agent.errors import InputError
 from gridshed_agent.files.atomic import write_atomically
 from tests.support.agent_process import write_config
 from tests.support.tiny_model import stepped, tiny_card, tiny_model, write_tiny_model
-from tests.support.tiny_site import MQTT, SETPOINT, STATUS, trip, wait_for_alarm
+from tests.support.tiny_site import BRISK, MQTT, SETPOINT, STATUS, trip, wait_for_alarm
 from tests.support.waiting import wait_for
 
 HALVED = tiny_model(shed=ShedOffer(a2=2.0, b2=35.0, share=0.5))
@@ -45,7 +45,7 @@ def signed(tmp_path):
 
 
 def test_a_model_that_comes_in_mid_event_waits_for_its_end(tmp_path, start, subscriber, feed):
-    agent = start(timing={"window_s": 2.5, "own_action_s": 0.5})
+    agent = start(timing=BRISK | {"window_s": 2.5})
     old = subscriber.wait(SETPOINT, state="armed")["model"]
     feed.values = stepped(p=20)
     subscriber.wait(STATUS, phase="settling")

@@ -15,6 +15,7 @@ from tests.support.broker import Broker
 from tests.support.subscriber import Feed, Subscriber
 from tests.support.tiny_model import QUIET, tiny_card, write_tiny_model
 from tests.support.tiny_pair import CORRECTS, importing, write_pair_model
+from tests.support.tiny_site import BRISK
 from tests.support.waiting import wait_for
 
 KEY = b"0123456789abcdef" * 2
@@ -39,6 +40,7 @@ def agent(tmp_path, running, broker):
         (folder := tmp_path / str(bus)).mkdir()
         (folder / "key").write_bytes(KEY)
         settings = {"correction": PLAN, "peers": {"key_file": "key", "heartbeat_s": 0.5, **(peers or {})}}
+        settings["timing"] = BRISK
         source = {"type": "mqtt", "topic": f"gridshed/{bus}/measurements"}
         config = write_config(
             folder, write_pair_model(folder, bus, **card or {}), broker.port, [source], **settings | keys

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from gridshed_agent.errors import InputError
 from gridshed_agent.files.settings import Range, SettingError, line_of, load_settings
+from tests.support.files import anew
 
 Share = Annotated[float, Range(min=0, below=1)]
 Row = Annotated[int, Range(min=1)]
@@ -65,7 +66,7 @@ def path(tmp_path_factory):
 
 
 def load(path, text, cls=Sample):
-    path.write_text(text, encoding="utf-8")
+    anew(path).write_text(text, encoding="utf-8")
     return load_settings(path, cls)
 
 
@@ -239,7 +240,7 @@ PLAINS = st.builds(
 )
 def test_what_a_yaml_library_writes_is_read_back(path, value, flow, encoding, newline):
     text = yaml.safe_dump(asdict(value), default_flow_style=flow, allow_unicode=True)
-    path.write_text(text, encoding=encoding, newline=newline)
+    anew(path).write_text(text, encoding=encoding, newline=newline)
     assert load_settings(path, Plain) == value
 
 

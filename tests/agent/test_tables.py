@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from gridshed_agent.errors import InputError
 from gridshed_agent.files.tables import read_table
+from tests.support.files import anew
 
 EVENING = datetime(2027, 1, 18, 17, 30, tzinfo=UTC).timestamp()
 seeded = settings(
@@ -26,7 +27,7 @@ seeded = settings(
 @pytest.fixture
 def read(tmp_path):
     def write_and_read(content, *columns):
-        (tmp_path / "t.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+        anew(tmp_path / "t.csv").write_bytes(content.encode() if isinstance(content, str) else content)
         return read_table(tmp_path / "t.csv", *columns)
 
     return write_and_read

@@ -23,6 +23,9 @@ KEYS = {
     "gate": {"relieved_pct_min": 80, "needless_shed_pct_max": 0, "quiet_sheds_max": 0},
 }
 
+# For the tests that are not about the scores: every kind of trial, but few of each.
+BRIEF = KEYS["evaluation"] | {"samples": 2, "unseen_pairs": 2, "timed_overloading": 2, "timed_harmless": 2}
+
 
 def trainer(command, study, out, workers=1):
     return main([command, str(study), "--out", str(out), "--workers", str(workers)])
@@ -86,16 +89,21 @@ def test_decide_sheds_for_the_overload_and_for_nothing_else(built):
     assert [decision["reason"] for decision in others] == ["no_event", "unfamiliar", "unfamiliar"]
 
 
-def test_the_same_seed_gives_the_same_models_with_any_number_of_workers(built, copy):
-    assert trainer("train", built[0], copy, workers=2) == 0
+def test_the_same_seed_gives_the_same_models_with_any_number_of_workers(copy, tmp_path):
+    training = KEYS["training"] | {"buses": [2, 5, 7, 8], "epochs": 50}
+    study = write_study(tmp_path, **KEYS | {"training": training, "evaluation": BRIEF, "gate": {}})
+    assert trainer("build", study, copy) == 0
+    by_one_worker = models(copy)
+    assert len(by_one_worker) == 4
+    assert trainer("train", study, copy, workers=2) == 0
     assert load_model(copy / "bus_5.onnx").card.release is Release.NOT_EVALUATED
     assert not list(copy.glob("report.*"))
-    assert trainer("evaluate", built[0], copy, workers=2) == 0
-    assert models(copy) == models(built[1])
+    assert trainer("evaluate", study, copy, workers=2) == 0
+    assert models(copy) == by_one_worker
 
 
 def test_a_missed_gate_exits_1_and_an_active_agent_refuses_the_models(copy, tmp_path, capsys):
-    strict = write_study(tmp_path, **KEYS | {"gate": {"shed_ratio_max": 1.0}})
+    strict = write_study(tmp_path, **KEYS | {"evaluation": BRIEF, "gate": {"shed_ratio_max": 1.0}})
     assert trainer("evaluate", strict, copy) == 1
     assert "gate.shed_ratio_max is 1" in capsys.readouterr().err
     assert not json.loads((copy / "report.json").read_text())["gate"]["cleared"]

@@ -12,6 +12,7 @@ from gridshed_agent.errors import InputError
 from gridshed_trainer.grid.departure import departure
 from gridshed_trainer.grid.readers import load_case
 from gridshed_trainer.ols.dispatch import case_dispatch
+from tests.support.files import anew
 from tests.support.grids import ODDITIES
 from tests.support.old_raw import raw_23, raw_29
 from tests.support.raw_case import raw_text
@@ -71,7 +72,7 @@ def damaged(text, rng):
 
 def read(path, text):
     """The case, or None if it is refused."""
-    path.write_text(text, encoding="utf-8")
+    anew(path).write_text(text, encoding="utf-8")
     start, case, refusal = time.process_time(), None, None
     try:
         case = load_case(str(path))

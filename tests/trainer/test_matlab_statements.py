@@ -10,6 +10,7 @@ from pypower import idx_brch, idx_bus, idx_cost, idx_gen
 from gridshed_agent.errors import InputError
 from gridshed_trainer.grid.readers import load_case
 from gridshed_trainer.grid.readers.matpower_constants import INDEX_FUNCTIONS
+from tests.support.files import anew
 from tests.support.oddities import ODDITIES
 
 TEXT = ODDITIES.read_text()
@@ -22,7 +23,7 @@ def load(tmp_path_factory):
     path = tmp_path_factory.mktemp("case") / "a.m"
 
     def load_text(text, encoding="utf-8", newline="\n"):
-        path.write_text(text, encoding=encoding, newline=newline)
+        anew(path).write_text(text, encoding=encoding, newline=newline)
         return load_case(str(path))
 
     return load_text

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from gridshed_agent.errors import InputError
 from gridshed_trainer.data.fingerprint import fingerprint
 from gridshed_trainer.grid.readers import load_case
+from tests.support.files import anew
 from tests.support.raw_case import raw_text, solve_both, write_raw
 from tests.support.studies import small_study
 
@@ -175,7 +176,7 @@ class TestRefusals:
     def test_a_file_cut_off_anywhere_before_its_last_shunt(self, tmp_path):
         text = raw_text()
         for end in range(0, text.index("0 / END OF SWITCHED"), 23):
-            (tmp_path / "cut.raw").write_text(text[:end], encoding="utf-8")
+            anew(tmp_path / "cut.raw").write_text(text[:end], encoding="utf-8")
             with pytest.raises(InputError):
                 load_case("cut.raw", tmp_path)
 
@@ -184,7 +185,7 @@ class TestRefusals:
     def test_a_damaged_field_loads_soundly_or_is_refused(self, tmp_path, data, junk):
         fields = raw_text(data.draw(st.sampled_from([33, 35]))).split(",")
         fields[data.draw(st.integers(0, len(fields) - 1))] = junk
-        (tmp_path / "bad.raw").write_text(",".join(fields), encoding="utf-8")
+        anew(tmp_path / "bad.raw").write_text(",".join(fields), encoding="utf-8")
         try:
             case = load_case("bad.raw", tmp_path)
         except InputError:
