@@ -94,6 +94,13 @@ def test_a_shed_that_makes_the_line_worse_is_the_last():
     )
 
 
+@pytest.mark.parametrize(("moved_mvar", "sheds"), [(95, False), (-95, True)])
+def test_no_load_is_shed_for_a_line_that_is_full_of_mvar_running_against_its_mw(moved_mvar, sheds):
+    plant = armed().play(8, moved_mw=-35, moved_mvar=moved_mvar)
+    assert (plant.setpoint.shed_mw > 0, plant.whys[0]) == (sheds, "violated" if sheds else "exhausted")
+    assert plant.controller.watch.overload or sheds
+
+
 def test_a_second_outage_is_corrected_too():
     plant = armed().play(25, moved_mw=35)
     first_mw = plant.setpoint.shed_mw

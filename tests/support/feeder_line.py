@@ -60,6 +60,7 @@ class Plant:
         self.controller = Controller(self.decider, **options)
         self.now_s, self.rounds, self.reports = 0.0, [], []
         self.moved_mw = 0.0  # from branch 2 on to branch 1
+        self.moved_mvar = 0.0  # likewise; above 0, it leaves the bus over branch 1
         self.sag_pu = 0.0
         self.errors = {}  # added to readings
         self._effect, self._noise, self._random = effect, noise, np.random.default_rng(0)
@@ -85,6 +86,7 @@ class Plant:
     def snapshot(self):
         pd, pg, p1 = 180 - self._shed_mw, 50 + self._reserve_mw, -100 * self.loading
         values = QUIET | {"pd_mw": pd, "pg_mw": pg, P1: p1, P2: pg - pd - p1, "vm_pu": self.vm_pu}
+        values |= {Q1: self.moved_mvar, Q2: QUIET[Q2] - self.moved_mvar}
         values |= {name: values[name] + error for name, error in self.errors.items()}
         noise = self._noise * self.decider.trigger / 7 * self._random.standard_normal(len(values))
         return self.decider.snapshot(values) + noise

@@ -40,7 +40,7 @@ KEYS = {
         **{"points": 4, "unseen_pairs": 1, "quiet_hours": 0.003, "quiet_buses": 1},
         **{"timed_overloading": 5, "timed_harmless": 12, "timed_near_limit": 1, "timed_disturbances": 1},
     },
-    "gate": {"peers_curable_relieved_pct_min": 80, "needless_shed_pct_max": 10, "quiet_sheds_max": 0},
+    "gate": {"peers_affordable_relieved_pct_min": 80, "needless_shed_pct_max": 10, "quiet_sheds_max": 0},
 }
 STORED = ("dataset/*/chunk_*.npz", "dataset/*/networks_*/task_*.json", "dataset/*/evaluation/trials_*.json")
 
@@ -81,7 +81,7 @@ def test_a_killed_build_keeps_what_each_stage_had_finished(built):
 def test_the_report_weights_its_trials_back_and_clears_the_models(built):
     out = built[0] / "out"
     report = json.loads((out / "report.json").read_text())
-    shares, lines = report["survey"]["groups"]["branch_outages"], report["survey"]["violations"]["line"]
+    shares, lines = report["survey"]["groups"]["branch_outages"], report["survey"]["violations"]["affordable"]
     assert sum(shares.values()) == pytest.approx(100)
     assert 15 < shares["line"] < 45  # of the ten outages, two always overload a line, and two may
     assert lines["modes"]["peers"]["relieved"]["of"] == 5

@@ -7,7 +7,7 @@ import pytest
 
 from gridshed_trainer.data.local.labels import label_pack
 from gridshed_trainer.data.local.packing import Packer
-from gridshed_trainer.data.local.pilot import screen_offsets
+from gridshed_trainer.data.local.pilot import pilot_outages
 from gridshed_trainer.evaluation.local.kept import Kept
 from gridshed_trainer.evaluation.local.survey import Finding, Outcome, subsample
 from gridshed_trainer.evaluation.trials import Origin
@@ -40,7 +40,7 @@ def test_the_pilot_run_adds_the_overloads_that_come_from_mvar(texas):
     study, outages, packer = texas
     wanted = np.isin(np.arange(1, len(outages) + 1), (1590, 1950, 100, 900, 3100))
     estimate = packer.screen.pushed(study.nominal)
-    corrected = estimate + screen_offsets(study, packer, outages, wanted)
+    corrected = estimate + pilot_outages(study, packer, outages, wanted).offsets
     assert estimate[1589] < 0.9 < 1 < worst_after(study, outages[1589])
     for k in np.flatnonzero(wanted):
         worst = worst_after(study, outages[k])

@@ -12,6 +12,9 @@ from gridshed_agent.core.signals import Floats, branch_p, branch_q
 
 # A line that carries mostly Mvar is taken to need no more than this many MW for each MVA.
 _MOST_MW_PER_MVA = 2.0
+# A shed sets Mvar free. Where those already run against the MW, it adds to them, and beyond this many for
+# each MW it loads the line more than it relieves it.
+_MOST_MVAR_AGAINST = 1.5
 _MOST_MW = 1e5
 # A low voltage answers a shed this much more than the intact grid's does, and again so with a line open here.
 _WEAKENED = 2.0
@@ -72,7 +75,8 @@ class Surroundings:
             buses = self._table.numbers
             others = (opened[branch] for branch in sorted(opened) if branch != limit.branch)
             flow = with_lines_open(row.factors.dense(buses), buses, others)
-            relief = Factors.largest(buses, -math.copysign(1, p_mw) * flow)
+            helps = p_mw * q_mvar >= 0 or abs(q_mvar) < _MOST_MVAR_AGAINST * abs(p_mw)
+            relief = Factors.largest(buses, -math.copysign(helps, p_mw) * flow)
         excess_mw = min(max((final - target) * mw_per_level, -_MOST_MW), _MOST_MW)
         relieved_mw = min(max(limit.peak - final, 0.0) * mw_per_level, _MOST_MW)
         return Violation(limit.branch, min(limit.reading(level), 100.0), excess_mw, 0.0, relief, relieved_mw)

@@ -61,7 +61,7 @@ def _begun(study: Study, out: Path, full: bool) -> Dataset:
 
 
 def _label_locally(study: Study, dataset: LocalDataset, chunks: list[int], workers: Workers) -> Iterator[int]:
-    sampling = (dataset.offsets, dataset.wanted, dataset.least_step, dataset.chunk_sizes[0])
+    sampling = (dataset.pilot.offsets, dataset.wanted, dataset.least_step, dataset.chunk_sizes[0])
     job = LocalJob(study, dataset.layout.meters, dataset.scenarios, *sampling)
     tasks = [(index, int(dataset.points[index])) for index in chunks]
     for (index, _), (chunk, notes) in workers.run(label_visit, job, tasks):

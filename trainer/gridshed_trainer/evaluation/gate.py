@@ -6,6 +6,7 @@ from typing import Any
 
 from gridshed_trainer.evaluation.comparison import correction_headline
 from gridshed_trainer.evaluation.dynamic_scores import dynamics_headline
+from gridshed_trainer.evaluation.local.violations import affordable_headline
 from gridshed_trainer.evaluation.schedule import BRANCHES, GENERATORS, UNLISTED, UNSEEN
 from gridshed_trainer.evaluation.trials import AGENTS
 from gridshed_trainer.study.settings import Gate
@@ -58,8 +59,9 @@ def headline(report: dict[str, Any]) -> dict[str, float | None]:
         "alpha_error_pct": report["alpha_error_pct"],
         "shed_mae_mw": report["shed_mae_mw"],
     }
-    if main in (surveyed := report.get("survey", {}).get("groups", {})):
-        figures["collapsed_pct"] = surveyed[main]["collapse"]
+    if (survey := report.get("survey")) and main in survey["groups"]:
+        figures["collapsed_pct"] = survey["groups"][main]["collapse"]
+        figures |= affordable_headline(survey["violations"])
     if timed:
         kinds = {kind: found["pct"] for kind, found in timed["disturbances"].items()}
         figures["no_action_shed_pct"] = _worst((no_action | kinds).values())

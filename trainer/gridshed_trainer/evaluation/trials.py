@@ -82,7 +82,7 @@ class Trial:
     # By GATE_SHIFTS: whether a curable overload is relieved, or a harmless outage gets a shed.
     shifted: tuple[bool, ...] = ()
     weight: float = 1.0  # how many samples it stands for
-    price: float = 0.0  # the optimum's largest α, up or down, in $/MWh
+    price: float = 0.0  # the optimum's highest, of a rating or at a bus, in $/MWh
 
     @property
     def overloading(self) -> bool:
@@ -262,7 +262,7 @@ def judge(study: Study, sample: Sample, actions: Mapping[str, tuple[Floats, Floa
             worst = float((solution.flow_mva[rated] / study.limits.rate_mva[rated]).max(initial=0))
             best_shed, moved_mw = solution.shed_mw, float(np.abs(solution.reserve_mw).sum())
             best = Result(True, True, worst, float(best_shed.sum()), solution.cost_per_hour, moved_mw)
-            price = float(np.abs(solution.alpha).max())
+            price = max(solution.rating_price, float(np.abs(solution.alpha).max()))
     return Trial(
         sample.contingency,
         sample.simulator.flow.network.splits,

@@ -32,9 +32,8 @@ OUTCOMES = {
     "harmless": "Harmless",
 }
 VIOLATIONS = {
-    "line": "A line, within the agents' price",
-    "low_voltage": "A low voltage, within that price",
-    "dear": "Either, only beyond that price",
+    "affordable": "Affordable",
+    "dear": "Only beyond the agents' highest price",
     "high_voltage": "Only a high voltage",
 }
 TRIAL_MODES = {"no_action": "no action", **MODES}

@@ -73,6 +73,7 @@ def solution(program: Program, point: Point, post: State, base_mva: float, metho
         vm_pu=x[VM] * post.energised,
         flow_mva=flow * base_mva,
         method=method,
+        rating_price=PRICE_UNIT * float(point.flow_price.reshape(2, -1).sum(axis=0).max(initial=0)),
     )
 
 

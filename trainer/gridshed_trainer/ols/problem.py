@@ -48,3 +48,4 @@ class Solution:
     flow_mva: Floats  # by branch at the optimum, the larger end
     cause: str = ""  # with no figures, so causes can be counted
     method: Method = "none"  # `newton` is the whole fast path, `none` means that nothing was solved
+    rating_price: float = 0.0  # what one more MVA would save on the dearest branch, in $/MWh

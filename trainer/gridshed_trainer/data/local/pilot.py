@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,23 +38,30 @@ def least_steps(study: Study, meters: Meters) -> Floats:
     return np.asarray(np.maximum(_KEPT_SIGMAS * np.sqrt(variance), _LEAST_STEP))
 
 
-def screen_offsets(study: Study, packer: Packer, outages: Sequence[Contingency], wanted: Flags) -> Floats:
-    """What the AC power flow adds to the screen's estimate, which is blind to Mvar and to voltages."""
-    estimate, offsets = packer.screen.pushed(study.nominal), np.zeros(len(outages))
+class Pilot(NamedTuple):
+    """By outage, from an AC power flow. The screen is blind to Mvar and to voltages."""
+
+    offsets: Floats  # what it adds to the screen's estimate
+    highest_pu: Floats  # of the voltages near the outage
+
+
+def pilot_outages(study: Study, packer: Packer, outages: Sequence[Contingency], wanted: Flags) -> Pilot:
+    estimate, found = packer.screen.pushed(study.nominal), Pilot(*np.zeros((2, len(outages))))
     no_drift = np.ones(len(study.case.buses))
 
     def solve(members: Indices) -> None:
         try:
-            pushed = after_pack(study, packer.pack(members), study.nominal, no_drift)[1]
+            event, pushed = after_pack(study, pack := packer.pack(members), study.nominal, no_drift)
         except SampleError:
             for half in np.array_split(members, 2) if len(members) > 1 else ():
                 solve(half)
         else:
-            offsets[members] = np.maximum(pushed, estimate.min()) - estimate[members]
+            found.offsets[members] = np.maximum(pushed, estimate.min()) - estimate[members]
+            np.maximum.at(found.highest_pu, members[pack.bus_owner], event.post.vm_pu)
 
     rng = stream(study.settings.seed, "pilot", "outages")
     waiting = rng.permutation(np.flatnonzero(wanted & can_happen(study, outages)))
     while len(waiting):
         solve(members := packer.fill(waiting, hard=False))
         waiting = waiting[~np.isin(waiting, members)]
-    return offsets
+    return found

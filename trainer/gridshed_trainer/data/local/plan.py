@@ -12,7 +12,7 @@ from gridshed_agent.errors import InputError
 from gridshed_trainer.data.fingerprint import digest_of, family
 from gridshed_trainer.data.layout import Layout
 from gridshed_trainer.data.local.packing import Packer
-from gridshed_trainer.data.local.pilot import least_steps, screen_offsets
+from gridshed_trainer.data.local.pilot import Pilot, least_steps, pilot_outages
 from gridshed_trainer.data.local.revision import MOST_CHANGES, changed_branches, grid_record, revise
 from gridshed_trainer.data.local.store import LocalDataset
 from gridshed_trainer.data.plan import Kind
@@ -51,14 +51,14 @@ def create_local(study: Study, out: Path, full: bool) -> LocalDataset:
     outages = [scenario.contingency for scenario in scenarios if scenario.kind is Kind.OUTAGE]
     packer, wanted = Packer(study, outages), np.ones(len(outages), np.bool_)
     visits, packs, revised = settings.samples, settings.operating_points.samples, None
-    offsets = np.zeros(len(outages))
+    carried = np.zeros((len(Pilot._fields), len(outages)))
     if not full and (base := base_of(study, out)):
         earlier = read_manifest(base)
         known = [_outage(entry) for entry in earlier["scenarios"] if entry["kind"] == Kind.OUTAGE]
-        pushed, earlier_offsets = (dict(zip(known, earlier[k], strict=True)) for k in ("pushed", "offsets"))
+        pushed, *piloted = (dict(zip(known, earlier[k], strict=True)) for k in ("pushed", *Pilot._fields))
         revision = revise(study, packer, outages, base, earlier["grid"], pushed)
         wanted = np.array([outage in revision.outages for outage in outages])
-        offsets = np.array([earlier_offsets.get(outage, 0.0) for outage in outages])
+        carried = np.array([[column.get(outage, 0.0) for outage in outages] for column in piloted])
         visits = min(max(math.ceil(_REVISED_VISITS * visits), _FEWEST_VISITS), visits)
         packs = math.ceil(_REVISED_PACKS * packs)
         revised = {
@@ -67,6 +67,7 @@ def create_local(study: Study, out: Path, full: bool) -> LocalDataset:
             "buses": sorted(revision.buses),
             "outages": np.flatnonzero(wanted).tolist(),
         }
+    pilot = np.where(wanted, pilot_outages(study, packer, outages, wanted), carried)
     more = {
         "format_version": 3,
         "rows": [f"bus_{site.number}.{name}" for site in layout.meters.sites for name in site.signals],
@@ -74,7 +75,7 @@ def create_local(study: Study, out: Path, full: bool) -> LocalDataset:
         "points": visited_points(study.points, visits).tolist(),
         "least_step": least_steps(study, layout.meters).tolist(),
         "pushed": packer.screen.pushed(study.nominal).tolist(),
-        "offsets": np.where(wanted, screen_offsets(study, packer, outages, wanted), offsets).tolist(),
+        **dict(zip(Pilot._fields, pilot.tolist(), strict=True)),
         "family": family(study),
         "grid": grid_record(study),
         "revision": revised,

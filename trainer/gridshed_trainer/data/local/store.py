@@ -15,6 +15,7 @@ from gridshed_agent.errors import InputError
 from gridshed_agent.files.atomic import write_atomically
 from gridshed_trainer.data.label import Notes
 from gridshed_trainer.data.layout import Layout
+from gridshed_trainer.data.local.pilot import Pilot
 from gridshed_trainer.data.local.records import SCENARIO, STATE, Chunk, SiteRecords
 from gridshed_trainer.data.local.revision import Revision
 from gridshed_trainer.data.meters import Site
@@ -37,7 +38,7 @@ class LocalDataset(Dataset):
         self.points: Indices = np.array(manifest["points"], np.int64)
         self.chunks = [() for _ in self.points]
         self.chunk_sizes = [manifest["chunk_samples"]] * len(self.points)
-        self.offsets: Floats = np.array(manifest["offsets"])  # by outage
+        self.pilot = Pilot(*(np.array(manifest[key]) for key in Pilot._fields))
         self.least_step: Floats = np.array(manifest["least_step"])
         if revised := manifest["revision"]:
             outages = frozenset(self.scenarios[k].contingency for k in revised["outages"])

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gridshed_trainer.data.fingerprint import digest_of
+from gridshed_trainer.data.local.pilot import Pilot
 from gridshed_trainer.data.local.store import LocalDataset
 from gridshed_trainer.data.plan import Kind
 from gridshed_trainer.evaluation.closed_loop import Snapshots, score_snapshots
@@ -119,8 +120,9 @@ class _Run:
         points = unseen_points(study.points, self._test_share, settings.points or _POINTS, settings.seed)
         origins = [Origin(point, visit) for visit, point in enumerate(points.tolist())]
         sampled = (scenario.contingency for scenario in dataset.scenarios if scenario.kind is Kind.OUTAGE)
-        offsets = dict(zip(sampled, dataset.offsets.tolist(), strict=True))
-        survey = Survey(study, outages, offsets, len(origins), self._only)
+        place = {outage: k for k, outage in enumerate(sampled)}
+        pilot = Pilot(*(values[[place[outage] for outage in outages.named]] for values in dataset.pilot))
+        survey = Survey(study, outages, pilot, len(origins), self._only)
         own = self.kept.run(_SURVEY, survey_points, survey, ([x] for x in origins), self._workers)
         earlier, findings, batch = self._earlier(_SURVEY), [], Batch()
         unchanged = set(outages.named) - (self._only or set())

@@ -3,7 +3,7 @@
 Every sample carries the number that it stands for. The choice depends on the grid alone, never on a model.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridshed_agent.core.signals import Floats
+from gridshed_trainer.data.local.pilot import Pilot
 from gridshed_trainer.data.local.screen import OutageScreen
 from gridshed_trainer.data.screening import is_harmless
 from gridshed_trainer.evaluation.schedule import Outages
@@ -22,9 +23,10 @@ from gridshed_trainer.ols.security import out_of_band, overloaded
 from gridshed_trainer.points.point import PointError
 from gridshed_trainer.study.study import Study
 
-# The screen's estimate of the worst loading divides the outages into strata. At each point, about so many
-# of each get an AC power flow.
-_STRATA_FROM, _SOLVED = (0.9, 0.95, 0.985), np.array((36, 12, 16, 16))
+# The estimate of the worst loading divides the outages into strata, and one more has those that may leave a
+# voltage too high. At each point, about so many of each get an AC power flow.
+_STRATA_FROM, _SOLVED = (0.9, 0.95, 0.985), np.array((36, 12, 16, 16, 16))
+_LITTLE_HEADROOM_PU = 0.03
 
 
 class Outcome(StrEnum):
@@ -50,7 +52,7 @@ class Finding(NamedTuple):
 class Survey:
     study: Study
     outages: Outages
-    offsets: Mapping[Contingency, float]  # what the dataset's pilot run added to the screen
+    pilot: Pilot  # of the named outages
     visits: int
     only: frozenset[Contingency] | None = None
 
@@ -63,8 +65,8 @@ def survey_point(survey: Survey, origin: Origin) -> tuple[list[Finding], Batch]:
         study = survey.study.at(origin.point)
     except PointError as error:
         return [], Batch(bad_points={origin.point: error})
-    estimate = OutageScreen(study, named).pushed(study.nominal) + [survey.offsets[c] for c in named]
-    chance = _chances(estimate)
+    estimate = OutageScreen(study, named).pushed(study.nominal) + survey.pilot.offsets
+    chance = _chances(estimate, study.limits.vmax_pu - survey.pilot.highest_pu)
     drawn = np.flatnonzero(sample_stream(study, "survey", origin.draw).random(len(named)) < chance)
     weights = {named[k]: float(1 / chance[k]) for k in drawn}
     weights |= dict.fromkeys(list(survey.outages.singly)[origin.draw :: survey.visits], 1.0)
@@ -109,6 +111,7 @@ def shares_pct(findings: Sequence[Finding]) -> dict[Outcome, float]:
     return {o: 100 * sum(one.weight for one in findings if one.outcome is o) / total for o in Outcome}
 
 
-def _chances(estimate: Floats) -> Floats:
+def _chances(estimate: Floats, headroom_pu: Floats) -> Floats:
     stratum = np.digitize(estimate, _STRATA_FROM)
+    stratum[(headroom_pu < _LITTLE_HEADROOM_PU) & (stratum < len(_STRATA_FROM))] = len(_SOLVED) - 1
     return np.asarray(np.minimum(_SOLVED[stratum] / np.bincount(stratum)[stratum], 1.0))

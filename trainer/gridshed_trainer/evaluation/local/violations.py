@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 from gridshed_agent.core.rounds import CorrectionPlan, Mode
+from gridshed_trainer.evaluation.comparison import CORRECTING
 from gridshed_trainer.evaluation.local.survey import Outcome
 from gridshed_trainer.evaluation.rates import rate
 from gridshed_trainer.evaluation.scores import strategy_scores, weighted_mean
 from gridshed_trainer.evaluation.timed_scores import Timed
 from gridshed_trainer.evaluation.trials import AGENTS, OPTIMUM, Trial
 
-DEAR = "dear"
+AFFORDABLE, _DEAR = "affordable", "dear"
 
 
 def by_violation(by_mode: Mapping[Mode, Sequence[Timed]], outcomes: Sequence[Outcome]) -> dict[str, Any]:
@@ -20,7 +21,7 @@ def by_violation(by_mode: Mapping[Mode, Sequence[Timed]], outcomes: Sequence[Out
     kinds = [_kind(trial, outcome) for trial, outcome in zip(trials, outcomes, strict=True)]
     curable = [k for k, trial in enumerate(trials) if trial.curable]
     found = {}
-    for kind in (Outcome.LINE, Outcome.LOW_VOLTAGE, DEAR, Outcome.HIGH_VOLTAGE):
+    for kind in (AFFORDABLE, _DEAR, Outcome.HIGH_VOLTAGE):
         if not (own := [k for k in curable if kinds[k] == kind]):
             continue
         found[str(kind)] = {
@@ -31,9 +32,20 @@ def by_violation(by_mode: Mapping[Mode, Sequence[Timed]], outcomes: Sequence[Out
     return found
 
 
+def affordable_headline(violations: Mapping[str, Any]) -> dict[str, float | None]:
+    figures = {}
+    for mode, scores in violations.get(AFFORDABLE, {"modes": {}})["modes"].items():
+        if mode in CORRECTING:
+            figures[f"{mode}_affordable_relieved_pct"] = scores["relieved"]["pct"]
+            figures[f"{mode}_affordable_shed_ratio"] = scores["shed_ratio"]
+    return figures
+
+
 def _kind(trial: Trial, outcome: Outcome) -> str:
     """On a large grid the AC-OLS can cure much with a GW from buses that hardly have an effect."""
-    return DEAR if outcome is not Outcome.HIGH_VOLTAGE and trial.price > CorrectionPlan.max_price else outcome
+    if outcome is Outcome.HIGH_VOLTAGE:
+        return outcome
+    return _DEAR if trial.price > CorrectionPlan.max_price else AFFORDABLE
 
 
 def _scores(timed: Sequence[Timed]) -> dict[str, Any]:

@@ -141,6 +141,8 @@ class _Neighbourhood:
         called = np.concatenate([samples.scenario[bus.records.sample[bus.concerned]] for bus in self._buses])
         theirs, outage = np.isin(samples.scenario[rows], called), samples.outage[rows]
         weights = [self._job.chance[rows] * kind for kind in (theirs, outage & ~theirs, ~outage)]
+        # A rare overload is drawn more often than it happens, and a common one less.
+        weights[0] /= np.sqrt(np.bincount(samples.scenario[rows])[samples.scenario[rows]])
         chance = sum(share * kind / max(kind.sum(), 1) for share, kind in zip(_MIX, weights, strict=True))
         return chance / np.sum(chance), int(np.count_nonzero(weights[0]))
 

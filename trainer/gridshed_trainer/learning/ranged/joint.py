@@ -37,6 +37,7 @@ _LEAST_SHED_SHARE = 0.25
 _PER_NEEDLESS_SHED, _NEEDLESS_SHED_MW = 0.7, 0.25
 _PER_NEEDLESS_RESERVE, _NEEDLESS_RESERVE_MW = 0.3, 2.0
 _NO_OUTAGE_WEIGHT = 2.0  # load steps and the like are far more common in service than in the dataset
+_FEW_CONCERNED = 16  # members of a neighbourhood in one sample, whatever its size
 _PER_LABEL_ERROR, _PER_LABEL_ERROR_AT_FIRST = 2.0, 5.0
 
 
@@ -123,7 +124,7 @@ def _loss(
     if data.concerned is not None:
         acts, calm = data.concerned[:, rows], calm | (acts & ~data.concerned[:, rows])
     errors = sample_losses(objective.loss, outputs, price, acts, calm)
-    label_error = (asked * errors).mean(axis=0)
+    label_error = (asked * errors).sum(axis=0) / (len(errors) if data.concerned is None else _FEW_CONCERNED)
     if objective.loss.kind != "constraint":
         return cvar(label_error, objective.loss.cvar)
     weight = joint * _PER_LABEL_ERROR + (1 - joint) * _PER_LABEL_ERROR_AT_FIRST
@@ -151,7 +152,9 @@ def _grid_loss(objective: Objective, data: TrainingSet, rows: Any, outputs: Any,
     needless = _PER_NEEDLESS_SHED * jnp.log1p(shed_mw.sum(axis=1) / _NEEDLESS_SHED_MW)
     needless += _PER_NEEDLESS_RESERVE * jnp.log1p(jnp.abs(reserve_mw).sum(axis=1) / _NEEDLESS_RESERVE_MW)
     spent, least = data.rule.cost(reserve_mw, shed_mw), data.rule.cost(plant.reserve_mw, plant.shed_mw)
-    cost = (_PER_COST * spent + _PER_COST_BEYOND * jax.nn.relu(spent - least)) / objective.mean_cost
+    # The overloads of a large grid differ a hundredfold in cost, and the dear ones must not be given up.
+    usual = objective.mean_cost if data.concerned is None else jnp.maximum(least, objective.mean_cost)
+    cost = (_PER_COST * spent + _PER_COST_BEYOND * jax.nn.relu(spent - least)) / usual
     cost += _PER_SHED_BEYOND * jax.nn.relu((shed_mw - plant.shed_mw).sum(axis=1)) / objective.mean_shed_mw
     share = objective.loss.cvar
     return (
