@@ -10,7 +10,7 @@ loads: {scale: [0.95, 1.05]}
 contingencies:
   - {all: branches}
   - {all: generators}
-samples: 300
+samples: 500
 no_action_share: 0.25
 seed: 0
 training: {test_share: 0.05, hidden: [32, 24]}
@@ -29,4 +29,7 @@ gate:
   peers_curable_relieved_pct_min: 98
   peers_shed_ratio_max: 1.5
   peers_needless_shed_pct_max: 1
+  # A few dear overloads hold nearly all of the optimal shed, so the two ratios above can hardly fail.
+  own_affordable_shed_ratio_max: 1.5
+  peers_affordable_shed_ratio_max: 1.5
   quiet_sheds_max: 0

@@ -9,7 +9,7 @@ from gridshed_trainer.data.local.labels import label_pack
 from gridshed_trainer.data.local.packing import Packer
 from gridshed_trainer.data.local.pilot import pilot_outages
 from gridshed_trainer.evaluation.local.kept import Kept
-from gridshed_trainer.evaluation.local.survey import Finding, Outcome, subsample
+from gridshed_trainer.evaluation.local.survey import Aftermath, Finding, subsample
 from gridshed_trainer.evaluation.trials import Origin
 from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.ols.security import loading
@@ -65,7 +65,7 @@ def test_a_subsample_stands_for_the_whole(tmp_path):
     weights = rng.choice([1.0, 3.0, 80.0], 120, p=[0.7, 0.25, 0.05])
     for draw in range(60):
         findings = [
-            Finding(Contingency((row,)), Origin(0, draw), False, Outcome.LINE, weight)
+            Finding(Contingency((row,)), Origin(0, draw), False, Aftermath.LINE, weight)
             for row, weight in enumerate(weights, 1)
         ]
         chosen = subsample(study, findings, 30)

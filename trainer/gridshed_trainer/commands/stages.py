@@ -20,8 +20,9 @@ _HELP = {
 
 
 def register(commands: "Commands") -> None:
+    parsers = {}
     for name, text in _HELP.items():
-        parser = commands.add_parser(name, help=text, description=text)
+        parser = parsers[name] = commands.add_parser(name, help=text, description=text)
         add_study(parser)
         parser.add_argument(
             "--out", type=Path, required=True, metavar="DIR", help="for the data, models and report"
@@ -40,7 +41,7 @@ def register(commands: "Commands") -> None:
                 "--full", action="store_true", help="do not build on an earlier build of nearly the same grid"
             )
         parser.set_defaults(run=_run, stages=(name,), publish=None, sign=None, full=False)
-    build = commands.choices["build"]
+    build = parsers["build"]
     build.set_defaults(stages=("generate", "train", "evaluate"))
     build.add_argument(
         "--publish",

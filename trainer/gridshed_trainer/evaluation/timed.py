@@ -92,7 +92,7 @@ def choose_disturbances(
     points: Sequence[int | None], counts: Counts, rng: np.random.Generator
 ) -> list[Event]:
     return [
-        Event(kind, Origin(points[rng.integers(len(points))], draw))
+        Event(kind, Origin(points[int(rng.integers(len(points)))], draw))
         for kind in _KINDS
         for draw in range(counts.disturbances if points else 0)
     ]

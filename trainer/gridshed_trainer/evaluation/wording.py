@@ -23,7 +23,7 @@ COMPARED = {
     "no_alarm_pct": ("Overloads left with no alarm", ".1f", "%"),
     "relief_s": ("Median time to relief", ".1f", " s"),
 }
-OUTCOMES = {
+AFTERMATHS = {
     "line": "A line over its rating",
     "low_voltage": "A low voltage",
     "high_voltage": "Only a high voltage",

@@ -9,10 +9,14 @@ from gridshed_trainer.grid.case import Case
 from gridshed_trainer.study.labels import Labels
 
 # Title, format and unit.
+_AFFORDABLE = {
+    "affordable_relieved_pct": ("Affordable overloads relieved", ".1f", "%"),
+    "affordable_shed_ratio": ("Shed ÷ the optimum in the affordable overloads", ".2f", ""),
+}
 OF_THE_CORRECTION = {
     f"{mode}_{key}": (f"Correction “{mode}”: {title[0].lower()}{title[1:]}", *form)
     for mode in CORRECTING
-    for key, (title, *form) in COMPARED.items()
+    for key, (title, *form) in (COMPARED | _AFFORDABLE).items()
 }
 _IN_TIME_DOMAIN = {
     f"dynamics_{mode}_{name}": (f"Time domain, “{mode}”: {title[0].lower()}{title[1:]}", spec, unit)

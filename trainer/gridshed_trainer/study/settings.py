@@ -418,6 +418,14 @@ class Gate:
     """The median time from the trip to the first setpoint."""
     dynamics_peers_relief_s_max: Positive | None = None
     """The median time from the trip to relief."""
+    own_affordable_relieved_pct_min: Percent | None = None
+    """In a local study: affordable overloads relieved, with that correction."""
+    own_affordable_shed_ratio_max: Positive | None = None
+    """In a local study: shed ÷ optimum in the affordable overloads, with that correction."""
+    peers_affordable_relieved_pct_min: Percent | None = None
+    """In a local study: affordable overloads relieved, with that correction."""
+    peers_affordable_shed_ratio_max: Positive | None = None
+    """In a local study: shed ÷ optimum in the affordable overloads, with that correction."""
 
 
 @dataclass(frozen=True)

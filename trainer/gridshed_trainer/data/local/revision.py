@@ -82,7 +82,7 @@ def revise(
     return Revision(
         base,
         frozenset(case.buses.number[chosen].tolist()),
-        frozenset(outages[k] for k in np.flatnonzero(seen)),
+        frozenset(outages[k] for k in np.flatnonzero(seen).tolist()),
         tuple(changes.values()),
     )
 

@@ -81,7 +81,7 @@ def _element_factors(study: Study) -> Any:
         least_mw = _LEAST_MW + _LEAST_SHARE * rating[:, None]
         blocks = [
             csc_array(np.where(np.abs(factors * most_mw) > least_mw, factors, 0.0).astype(np.float32))
-            for factors, most_mw in _blocks(case, capacity_mw, rating)
+            for factors, most_mw in _blocks(case, capacity_mw.astype(np.float64), rating)
         ]
         _latest.clear()
         _latest[key] = hstack(blocks, format="csc")

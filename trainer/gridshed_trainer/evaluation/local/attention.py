@@ -82,7 +82,8 @@ class Attention:
     def stirred(self, before: Floats, last: Floats, now: Floats) -> Indices:
         """Those with a signal that has left its state before in two frames running, as a step must."""
         signals = np.flatnonzero(np.abs(now - before) > self._stirring)
-        return self._owner[signals[np.abs(last[signals] - before[signals]) > self._stirring[signals]]]
+        twice = np.abs(last[signals] - before[signals]) > self._stirring[signals]
+        return np.asarray(self._owner[signals[twice]])
 
     def moving(self, early: Floats, late: Floats) -> Indices:
         """From the means at the start and at the end of a window."""
@@ -104,7 +105,7 @@ class Attention:
 
     def with_open_lines(self, now: Floats) -> Indices:
         idle = (np.abs(now[self._switched]) < _IDLE * self._trigger[self._switched]).all(axis=1)
-        return self._owner[self._switched[idle, 0]]
+        return np.asarray(self._owner[self._switched[idle, 0]])
 
     def answering(self, bus: int, violation: Violation) -> Indices:
         """Those that tell the bus that its report is heard, its neighbours first."""

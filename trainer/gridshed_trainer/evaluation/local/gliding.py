@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from gridshed_agent.core.signals import Floats
 from gridshed_trainer.evaluation.actuators import Actuators
 from gridshed_trainer.grid.state import State
@@ -24,7 +22,7 @@ class GlidingActuators(Actuators):
             return super()._present(dropped)
         end = self._solve(self._followed_mw, self._dropped_mw)
         was_mw, left_mw = self._solved_mw - self._followed_mw, self._moved_mw - self._followed_mw
-        left = float(left_mw @ was_mw / max(was_mw @ was_mw, np.finfo(float).tiny))
+        left = float(left_mw @ was_mw) / (float(was_mw @ was_mw) or 1.0)
         ends = {name: (getattr(end, name), getattr(self.state, name)) for name in _MOVING}
         return replace(end, **{name: to + left * (start - to) for name, (to, start) in ends.items()})
 

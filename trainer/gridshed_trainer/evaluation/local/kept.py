@@ -25,7 +25,10 @@ class Kept:
     def __init__(self, folder: Path, settings: str, networks: Mapping[int, str]) -> None:
         """`settings` and `networks`, which is by bus, are digests of all that the results depend on."""
         self._folder = folder
-        self._about = {"settings": settings, "networks": {str(bus): one for bus, one in networks.items()}}
+        self._about: dict[str, Any] = {
+            "settings": settings,
+            "networks": {str(bus): one for bus, one in networks.items()},
+        }
         if _about(folder) != self._about | {"finished": False}:
             shutil.rmtree(folder, ignore_errors=True)
             make_folder(folder)
@@ -37,10 +40,10 @@ class Kept:
     def follows(self, earlier: Path, but_for: Iterable[int]) -> bool:
         """Whether that evaluation is finished, and differs from this one only in these buses' networks."""
         about, ignored = _about(earlier), dict.fromkeys(map(str, but_for))
-        return (
+        return bool(
             about.get("finished", False)
             and about["settings"] == self._about["settings"]
-            and about["networks"] | ignored == dict(self._about["networks"]) | ignored
+            and about["networks"] | ignored == self._about["networks"] | ignored
         )
 
     def run(

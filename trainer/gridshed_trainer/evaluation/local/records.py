@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gridshed_trainer.evaluation.local.survey import Finding, Outcome
+from gridshed_trainer.evaluation.local.survey import Aftermath, Finding
 from gridshed_trainer.evaluation.runs import Courses
 from gridshed_trainer.evaluation.timeline import Course
 from gridshed_trainer.evaluation.trials import Batch, Origin, Result, Trial
@@ -28,8 +28,8 @@ def survey_record(findings: list[Finding], batch: Batch) -> dict[str, Any]:
 
 def read_survey(record: dict[str, Any], origin: Origin) -> tuple[list[Finding], Batch]:
     findings = [
-        Finding(Contingency(*map(tuple, lost)), origin, splits, Outcome(outcome), weight)
-        for lost, splits, outcome, weight in record["findings"]
+        Finding(Contingency(*map(tuple, lost)), origin, splits, Aftermath(aftermath), weight)
+        for lost, splits, aftermath, weight in record["findings"]
     ]
     bad_points = {origin.point or 0: PointError(*record["bad_point"])} if record["bad_point"] else {}
     return findings, Batch(left_out=Counter(record["left_out"]), bad_points=bad_points)
@@ -83,4 +83,4 @@ def _result_record(result: Result) -> dict[str, Any]:
 
 
 def _read_result(record: dict[str, Any]) -> Result:
-    return Result(**record | ({"loading": math.nan} if record["loading"] is None else {}))
+    return Result(**record)._replace(loading=math.nan if record["loading"] is None else record["loading"])

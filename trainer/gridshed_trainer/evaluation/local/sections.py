@@ -14,7 +14,7 @@ from gridshed_trainer.evaluation.closed_loop import Snapshots, score_snapshots
 from gridshed_trainer.evaluation.fleet import Fleet
 from gridshed_trainer.evaluation.local.kept import Kept, Records, records_in
 from gridshed_trainer.evaluation.local.records import read_courses, read_survey, read_trial
-from gridshed_trainer.evaluation.local.survey import Finding, Outcome, Survey, shares_pct, subsample
+from gridshed_trainer.evaluation.local.survey import Aftermath, Finding, Survey, shares_pct, subsample
 from gridshed_trainer.evaluation.local.tasks import survey_points, try_events
 from gridshed_trainer.evaluation.local.violations import by_violation
 from gridshed_trainer.evaluation.runs import modes_of
@@ -67,9 +67,9 @@ def local_sections(fleet: Fleet, dataset: LocalDataset, test_share: float, worke
     courses = {e: read_courses(r["courses"]) for e in (*chosen, *disturbances) if (r := records[str(e)])}
     batch.trials = list(trials.values())
     batch.collapses = [
-        Collapse(x.contingency, x.splits, x.origin) for x in findings if x.outcome is Outcome.COLLAPSE
+        Collapse(x.contingency, x.splits, x.origin) for x in findings if x.aftermath is Aftermath.COLLAPSE
     ]
-    tried = {one.contingency for one in (*batch.trials, *batch.collapses)}
+    tried = {one.contingency for one in batch.trials} | {one.contingency for one in batch.collapses}
     snapshots = Snapshots(replace(outages, named=[c for c in outages.named if c in tried]), batch)
     loop = score_snapshots(study, snapshots, fleet.buses)
     events: dict[str, list[Event]] = {name: [] for name in loop["groups"]}
@@ -84,7 +84,7 @@ def local_sections(fleet: Fleet, dataset: LocalDataset, test_share: float, worke
         "groups": {name: shares_pct(group) for name, group in by_group.items()},
         "violations": by_violation(
             {mode: next(iter(groups.values()), []) for mode, groups in timed.items()},
-            [chosen[event].outcome for event in next(iter(events.values()), [])],
+            [chosen[event].aftermath for event in next(iter(events.values()), [])],
         ),
         "trials": len(records),
         "carried_over": carried,
@@ -161,10 +161,12 @@ def _point(event: Event) -> int:
 def _choose(fleet: Fleet, findings: Sequence[Finding], counts: Counts, part: int) -> Iterable[Finding]:
     """High voltages get their own share. They may be many, and would crowd out the overloads."""
     classes = {
-        (Outcome.LINE, Outcome.LOW_VOLTAGE): counts.overloading,
-        (Outcome.HIGH_VOLTAGE,): counts.near_limit,
-        (Outcome.NEAR_LIMIT,): counts.near_limit,
-        (Outcome.HARMLESS,): counts.harmless,
+        (Aftermath.LINE, Aftermath.LOW_VOLTAGE): counts.overloading,
+        (Aftermath.HIGH_VOLTAGE,): counts.near_limit,
+        (Aftermath.NEAR_LIMIT,): counts.near_limit,
+        (Aftermath.HARMLESS,): counts.harmless,
     }
-    for outcomes, count in classes.items():
-        yield from subsample(fleet.study, (x for x in findings if x.outcome in outcomes), -(-count // part))
+    for aftermaths, count in classes.items():
+        yield from subsample(
+            fleet.study, (x for x in findings if x.aftermath in aftermaths), -(-count // part)
+        )

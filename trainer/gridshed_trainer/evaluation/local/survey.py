@@ -29,7 +29,7 @@ _STRATA_FROM, _SOLVED = (0.9, 0.95, 0.985), np.array((36, 12, 16, 16, 16))
 _LITTLE_HEADROOM_PU = 0.03
 
 
-class Outcome(StrEnum):
+class Aftermath(StrEnum):
     """Of an outage with no action. The first that applies counts."""
 
     COLLAPSE = "collapse"
@@ -44,7 +44,7 @@ class Finding(NamedTuple):
     contingency: Contingency
     origin: Origin
     splits: bool
-    outcome: Outcome
+    aftermath: Aftermath
     weight: float
 
 
@@ -76,20 +76,24 @@ def survey_point(survey: Survey, origin: Origin) -> tuple[list[Finding], Batch]:
             for sample in draw_into(
                 batch, study, TrialTask(((outage, origin.draw, origin.draw + 1),), origin.point)
             ):
-                outcome = outcome_of(sample.post, study.limits)
+                aftermath = aftermath_of(sample.post, study.limits)
                 findings.append(
-                    Finding(outage, origin, sample.simulator.flow.network.splits, outcome, weight)
+                    Finding(outage, origin, sample.simulator.flow.network.splits, aftermath, weight)
                 )
-    findings += [Finding(c, origin, splits, Outcome.COLLAPSE, weights[c]) for c, splits, _ in batch.collapses]
+    findings += [
+        Finding(c, origin, splits, Aftermath.COLLAPSE, weights[c]) for c, splits, _ in batch.collapses
+    ]
     return findings, batch
 
 
-def outcome_of(state: State, limits: Limits) -> Outcome:
+def aftermath_of(state: State, limits: Limits) -> Aftermath:
     if overloaded(state, limits).any():
-        return Outcome.LINE
+        return Aftermath.LINE
     if (outside := out_of_band(state, limits)).any():
-        return Outcome.LOW_VOLTAGE if (state.vm_pu[outside] < limits.vmin_pu).any() else Outcome.HIGH_VOLTAGE
-    return Outcome.HARMLESS if is_harmless(state, limits) else Outcome.NEAR_LIMIT
+        return (
+            Aftermath.LOW_VOLTAGE if (state.vm_pu[outside] < limits.vmin_pu).any() else Aftermath.HIGH_VOLTAGE
+        )
+    return Aftermath.HARMLESS if is_harmless(state, limits) else Aftermath.NEAR_LIMIT
 
 
 def subsample(study: Study, findings: Iterable[Finding], count: int) -> list[Finding]:
@@ -106,9 +110,9 @@ def subsample(study: Study, findings: Iterable[Finding], count: int) -> list[Fin
     return [one._replace(weight=max(one.weight, threshold)) for _, one in ranked[:count]]
 
 
-def shares_pct(findings: Sequence[Finding]) -> dict[Outcome, float]:
+def shares_pct(findings: Sequence[Finding]) -> dict[Aftermath, float]:
     total = sum(one.weight for one in findings)
-    return {o: 100 * sum(one.weight for one in findings if one.outcome is o) / total for o in Outcome}
+    return {o: 100 * sum(one.weight for one in findings if one.aftermath is o) / total for o in Aftermath}
 
 
 def _chances(estimate: Floats, headroom_pu: Floats) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any
 
 from gridshed_agent.core.rounds import CorrectionPlan, Mode
 from gridshed_trainer.evaluation.comparison import CORRECTING
-from gridshed_trainer.evaluation.local.survey import Outcome
+from gridshed_trainer.evaluation.local.survey import Aftermath
 from gridshed_trainer.evaluation.rates import rate
 from gridshed_trainer.evaluation.scores import strategy_scores, weighted_mean
 from gridshed_trainer.evaluation.timed_scores import Timed
@@ -15,13 +15,13 @@ from gridshed_trainer.evaluation.trials import AGENTS, OPTIMUM, Trial
 AFFORDABLE, _DEAR = "affordable", "dear"
 
 
-def by_violation(by_mode: Mapping[Mode, Sequence[Timed]], outcomes: Sequence[Outcome]) -> dict[str, Any]:
-    """Every mode lists the same samples, and `outcomes` are theirs. Only the curable ones are scored."""
+def by_violation(by_mode: Mapping[Mode, Sequence[Timed]], aftermaths: Sequence[Aftermath]) -> dict[str, Any]:
+    """Every mode lists the same samples, and `aftermaths` are theirs. Only the curable ones are scored."""
     trials = [one.trial for one in by_mode["off"]]
-    kinds = [_kind(trial, outcome) for trial, outcome in zip(trials, outcomes, strict=True)]
+    kinds = [_kind(trial, aftermath) for trial, aftermath in zip(trials, aftermaths, strict=True)]
     curable = [k for k, trial in enumerate(trials) if trial.curable]
     found = {}
-    for kind in (AFFORDABLE, _DEAR, Outcome.HIGH_VOLTAGE):
+    for kind in (AFFORDABLE, _DEAR, Aftermath.HIGH_VOLTAGE):
         if not (own := [k for k in curable if kinds[k] == kind]):
             continue
         found[str(kind)] = {
@@ -41,10 +41,10 @@ def affordable_headline(violations: Mapping[str, Any]) -> dict[str, float | None
     return figures
 
 
-def _kind(trial: Trial, outcome: Outcome) -> str:
+def _kind(trial: Trial, aftermath: Aftermath) -> str:
     """On a large grid the AC-OLS can cure much with a GW from buses that hardly have an effect."""
-    if outcome is Outcome.HIGH_VOLTAGE:
-        return outcome
+    if aftermath is Aftermath.HIGH_VOLTAGE:
+        return aftermath
     return _DEAR if trial.price > CorrectionPlan.max_price else AFFORDABLE
 
 

@@ -39,7 +39,7 @@ _GUARD_NUMBERS, _WAITING_GUARD_NUMBERS = (6000, 4000), (0, 4000)
 # Of a batch: the outages that the neighbourhood has to act on at times, other outages, and disturbances.
 _MIX = (0.6, 0.2, 0.2)
 # For a study that sets no `epochs`: this many, within a range of steps.
-_EPOCHS, _STEPS = 100, (500, 2500)
+_EPOCHS, _STEPS = 400, (500, 5000)
 
 
 @dataclass(frozen=True)

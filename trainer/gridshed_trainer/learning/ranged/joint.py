@@ -37,7 +37,6 @@ _LEAST_SHED_SHARE = 0.25
 _PER_NEEDLESS_SHED, _NEEDLESS_SHED_MW = 0.7, 0.25
 _PER_NEEDLESS_RESERVE, _NEEDLESS_RESERVE_MW = 0.3, 2.0
 _NO_OUTAGE_WEIGHT = 2.0  # load steps and the like are far more common in service than in the dataset
-_FEW_CONCERNED = 16  # members of a neighbourhood in one sample, whatever its size
 _PER_LABEL_ERROR, _PER_LABEL_ERROR_AT_FIRST = 2.0, 5.0
 
 
@@ -124,7 +123,7 @@ def _loss(
     if data.concerned is not None:
         acts, calm = data.concerned[:, rows], calm | (acts & ~data.concerned[:, rows])
     errors = sample_losses(objective.loss, outputs, price, acts, calm)
-    label_error = (asked * errors).sum(axis=0) / (len(errors) if data.concerned is None else _FEW_CONCERNED)
+    label_error = (asked * errors).mean(axis=0)
     if objective.loss.kind != "constraint":
         return cvar(label_error, objective.loss.cvar)
     weight = joint * _PER_LABEL_ERROR + (1 - joint) * _PER_LABEL_ERROR_AT_FIRST
