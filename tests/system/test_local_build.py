@@ -9,6 +9,7 @@ import onnx
 import pytest
 
 from gridshed_agent.model import load_model
+from gridshed_trainer.data.generate import generate
 from gridshed_trainer.data.store import open_dataset
 from gridshed_trainer.evaluation.fleet import Fleet
 from gridshed_trainer.evaluation.local.waking import WakingSimulation
@@ -139,3 +140,4 @@ def test_a_new_rating_retrains_the_buses_near_it_and_carries_the_others_over(bui
     )
     again = run_stages(replace(study, settings=other_seed), out, Workers(1), ("evaluate",))
     assert again["survey"]["carried_over"] == 0
+    assert generate(study, out, Workers(1), full=True).revision is None

@@ -23,6 +23,11 @@ def test_by_default_it_covers_a_range_of_operating_points(tmp_path):
     assert (settings.samples, settings.training.test_share, settings.gate.quiet_sheds_max) == (1200, 0.1, 0)
 
 
+def test_a_large_grid_gets_a_local_study_with_fewer_visits(tmp_path):
+    assert init("matpower:case_ACTIVSg500", tmp_path / "study.yaml").samples == 300
+    assert load_study(tmp_path / "study.yaml").is_local
+
+
 def test_one_point_covers_every_single_outage_and_states_a_gate(tmp_path):
     settings = init("pglib:case30_ieee", tmp_path / "study.yaml", "--one-point")
     branches, generators, pairs = settings.contingencies

@@ -110,3 +110,13 @@ def test_a_revision_follows_only_an_evaluation_of_the_networks_that_it_carries_o
     assert revised.follows(tmp_path / "base", [8])
     assert not revised.follows(tmp_path / "base", [7])
     assert not Kept(tmp_path / "revised", "others", {7: "a", 8: "c"}).follows(tmp_path / "base", [8])
+
+
+def test_the_price_of_a_rating_is_what_more_of_it_saves(tmp_path):
+    """It decides whether an overload is affordable. On IEEE 30, losing branch 2 overloads branch 1 alone."""
+    study, outage = small_study(tmp_path), Contingency((2,))
+    pre, flow = study.nominal, study.power_flow(outage)
+    post = flow.solve(pre.pd_mw, pre.qd_mvar, start=pre)
+    loose, tight = (study.solver(flow.network, margin).solve(pre, post) for margin in (0.0, 0.001))
+    saved = (tight.cost_per_hour - loose.cost_per_hour) / (0.001 * study.limits.rate_mva[0])
+    assert loose.rating_price == pytest.approx(saved, rel=0.02)

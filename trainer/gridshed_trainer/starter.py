@@ -19,7 +19,7 @@ from gridshed_trainer.ols.dispatch import case_dispatch
 from gridshed_trainer.ols.security import is_secure, loading
 from gridshed_trainer.starter_points import boundless_units, fitting_range, recorded_text, survey
 from gridshed_trainer.study.ratings import other_ratings
-from gridshed_trainer.study.study import Study, load_study
+from gridshed_trainer.study.study import LARGE_GRID, Study, load_study
 
 _NO_ROOM = "No dispatch keeps lines at 95% of their rating and voltages 0.01 pu inside the case's limits"
 _DEFAULT = "{line: 0.95, voltage_margin_pu: 0.01}"
@@ -110,6 +110,9 @@ _ONE_POINT_SAMPLES = (
 _RANGE_SAMPLES = (
     "samples: 1200                   # visits to operating points, each of which gives 40 samples"
 )
+_LOCAL_SAMPLES = """\
+# The grid is large, so the study is local: see docs/reference/large-grids.md.
+samples: 300                    # visits to operating points, with 40 solves of many outages at each"""
 _RANGE_CHECKS = """\
 no_action_share: 0.25           # samples of load steps, ramps, switching and the like, for each of an outage
 training:
@@ -161,6 +164,8 @@ def first_study(
     else:
         points, notes = fitting_range(study, offers=not boundless)
         parts, warnings = _range_parts(points, 0.1), [*notes, _insecurity(study)]
+    if not one_point and len(case.buses) > LARGE_GRID:
+        parts["samples"] = _LOCAL_SAMPLES
     note, branches, units = (
         dispatches[dispatch],
         case.branches.in_service.sum(),

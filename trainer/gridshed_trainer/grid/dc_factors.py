@@ -40,7 +40,7 @@ class DcGrid:
         """
         rows, identity = list(lost), np.eye(len(lost))
         transfer = self._flows(self._angles(rows))
-        factors: Floats = np.linalg.solve((identity - transfer[rows]).T, transfer.T).T
+        factors = np.asarray(np.linalg.solve((identity - transfer[rows]).T, transfer.T).T, np.float64)
         factors[rows] = -identity
         return factors
 

@@ -93,7 +93,7 @@ class PointSettings:
     """A sample is left out if, before the outage, a line is above this share of its limit or a voltage is
     outside `limits.voltage_pu`."""
     samples: Annotated[int, Range(min=8, max=100_000)] = 40
-    """The number of samples at each visit to a point."""
+    """The number of samples at each visit to a point. In a local study, it counts solves of many outages."""
     local: bool | None = field(default=None, compare=False)
     """Whether each bus keeps and learns only the events that it can see. If unset, that is so on a grid of
     more than 300 buses."""

@@ -39,7 +39,7 @@ from gridshed_trainer.study.prices import bus_prices, for_every_point
 from gridshed_trainer.study.ratings import rating_warnings, ratings_after
 from gridshed_trainer.study.settings import NO_NOISE, ContingencyEntry, Noise, StudySettings
 
-_LARGE_GRID = 300  # buses
+LARGE_GRID = 300  # buses
 _TRIED_POINTS = 24  # for one that can stand for the nominal point
 
 
@@ -83,7 +83,7 @@ class Study:
         """Whether it is built by the method for large grids."""
         if (wanted := self.settings.operating_points) is None:
             return False
-        return len(self.case.buses) > _LARGE_GRID if wanted.local is None else wanted.local
+        return len(self.case.buses) > LARGE_GRID if wanted.local is None else wanted.local
 
     @property
     def name(self) -> str:

@@ -5,6 +5,7 @@ hold only a nameplate, at other addresses, so that a read with the wrong functio
 """
 
 import asyncio
+import logging
 import threading
 from collections.abc import Sequence
 from concurrent.futures import Future
@@ -62,6 +63,7 @@ class ModbusMeters:
     """Serves from a thread of its own. Device ids count from 1 in the order of `sites`."""
 
     def __init__(self, sites: Sequence[Site], port: int) -> None:
+        logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # it dumps abandoned requests
         self.port = port
         self.device_ids = {site.number: i for i, site in enumerate(sites, 1)}
         self._meters = {site.number: _Meter(site) for site in sites}

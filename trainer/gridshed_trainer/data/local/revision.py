@@ -79,6 +79,7 @@ def revise(
     at_chosen = np.isin(lines.from_bus, chosen) | np.isin(lines.to_bus, chosen)
     seen = moved | (_largest(packer.strength[at_chosen], axis=0) > 1)
     seen |= [at_chosen[[row - 1 for row in outage.branches]].any() for outage in outages]
+    seen |= not seen.any()  # a study may list no outage near the change
     return Revision(
         base,
         frozenset(case.buses.number[chosen].tolist()),

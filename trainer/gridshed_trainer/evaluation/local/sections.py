@@ -1,6 +1,6 @@
 """The closed loop of a local study: a survey, a trial of each chosen sample, and the report's sections."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
@@ -29,11 +29,13 @@ from gridshed_trainer.evaluation.timed import (
 )
 from gridshed_trainer.evaluation.timed_scores import Timed
 from gridshed_trainer.evaluation.trials import Batch, Collapse, Origin, sample_stream
+from gridshed_trainer.grid.case import Contingency
 from gridshed_trainer.parallel import Workers
 from gridshed_trainer.points.split import unseen_points
 from gridshed_trainer.progress import say
 
 _POINTS = 60  # for a study that sets no `evaluation.points`
+_FEW, _REPEATED_DISTURBANCES = 20, 4  # a revision runs this part of the disturbances
 _FOLDER, _SURVEY, _TRIALS = "evaluation", "survey", "trials"
 
 
@@ -56,10 +58,11 @@ def local_sections(fleet: Fleet, dataset: LocalDataset, test_share: float, worke
     chosen = {
         Event(one.contingency, one.origin, fleet.corrects and not place): one
         for place, group in enumerate(by_group.values())
-        for one in _choose(fleet, group, counts, OTHER_GROUPS if place else 1)
+        for one in _choose(fleet, group, counts, OTHER_GROUPS if place else 1, run.repeated or ())
     }
     points = sorted({one.origin.point or 0 for one in findings})
     disturbances = choose_disturbances(points, counts, sample_stream(study, "disturbances", 0))
+    disturbances = disturbances[:: _REPEATED_DISTURBANCES if run.repeated and len(disturbances) > _FEW else 1]
     records, carried = run.trials([*chosen, *disturbances])
 
     buses = len(study.case.buses)
@@ -111,7 +114,7 @@ class _Run:
             self._base = revision.base / _FOLDER
         elif revision:
             say("the full build has no finished evaluation with these settings, so every trial is run")
-        self._only = revision.outages if revision and self._base else None
+        self.repeated = revision.outages if revision and self._base else None
 
     def survey(self, outages: Outages) -> tuple[list[Finding], Batch]:
         study, dataset = self._fleet.study, self._dataset
@@ -122,10 +125,10 @@ class _Run:
         sampled = (scenario.contingency for scenario in dataset.scenarios if scenario.kind is Kind.OUTAGE)
         place = {outage: k for k, outage in enumerate(sampled)}
         pilot = Pilot(*(values[[place[outage] for outage in outages.named]] for values in dataset.pilot))
-        survey = Survey(study, outages, pilot, len(origins), self._only)
+        survey = Survey(study, outages, pilot, len(origins), self.repeated)
         own = self.kept.run(_SURVEY, survey_points, survey, ([x] for x in origins), self._workers)
         earlier, findings, batch = self._earlier(_SURVEY), [], Batch()
-        unchanged = set(outages.named) - (self._only or set())
+        unchanged = set(outages.named) - (self.repeated or set())
         for origin in origins:
             found, left_out = read_survey(own[str(origin)], origin)
             batch.extend(left_out)
@@ -144,7 +147,7 @@ class _Run:
             for event in events
             if str(event) in earlier
             and not isinstance(event.subject, str)
-            and event.subject not in (self._only or ())
+            and event.subject not in (self.repeated or ())
         }
         due = sorted((event for event in events if str(event) not in carried), key=_point)
         tasks = (list(together) for _, together in groupby(due, _point))
@@ -158,7 +161,9 @@ def _point(event: Event) -> int:
     return event.origin.point or 0
 
 
-def _choose(fleet: Fleet, findings: Sequence[Finding], counts: Counts, part: int) -> Iterable[Finding]:
+def _choose(
+    fleet: Fleet, findings: Sequence[Finding], counts: Counts, part: int, repeated: Collection[Contingency]
+) -> Iterable[Finding]:
     """High voltages get their own share. They may be many, and would crowd out the overloads."""
     classes = {
         (Aftermath.LINE, Aftermath.LOW_VOLTAGE): counts.overloading,
@@ -167,6 +172,13 @@ def _choose(fleet: Fleet, findings: Sequence[Finding], counts: Counts, part: int
         (Aftermath.HARMLESS,): counts.harmless,
     }
     for aftermaths, count in classes.items():
-        yield from subsample(
-            fleet.study, (x for x in findings if x.aftermath in aftermaths), -(-count // part)
-        )
+        alike = (one for one in findings if one.aftermath in aftermaths)
+        chosen = subsample(fleet.study, alike, -(-count // part))
+        yield from (one for one in chosen if one.contingency not in repeated)
+        yield from _halved(sorted(one for one in chosen if one.contingency in repeated))
+
+
+def _halved(findings: list[Finding]) -> list[Finding]:
+    """The trials that a revision repeats are most of its cost, so each stands for two if there are many."""
+    kept = findings[:: 1 + (len(findings) > _FEW)]
+    return [one._replace(weight=one.weight * len(findings) / len(kept)) for one in kept]
