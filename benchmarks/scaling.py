@@ -46,6 +46,8 @@ def keys_for(buses: int, share: float) -> dict[str, Any]:
     keys["evaluation"] = {
         k: n if k == "seed" else math.ceil(share * n) for k, n in keys["evaluation"].items()
     }
+    if share < 1:  # a few cold Ipopt solves would outweigh so small a sample
+        keys["audit_share"] = 0
     if buses == 118:  # it is local only on request, and its own limits are 0.94 and 1.06 pu
         keys["operating_points"]["local"] = True
         del keys["dispatch"]

@@ -33,7 +33,7 @@ _NEAR_LOADING, _FAR_LOADING, _FAR_PRIORITY = 0.965, 0.92, 0.15
 _PACKS_FOR_A_STATE = 3
 _BUSES_FOR_A_DISTURBANCE = 60
 _QUIET_SAMPLES = 2  # at each visit; the triggers come from them
-_AUDITED_VISITS = 2
+_AUDITED_VISITS = 2  # whose first solve is audited, unless `audit_share` is 0
 
 
 @dataclass(frozen=True)
@@ -140,9 +140,8 @@ class _Visit:
         samples[:, Layout.LOADING_BEFORE], samples[:, SCENARIO] = labelled.pushed, pack.members
         samples[:, STRESS] = labelled.stress
         if labelled.solver:
-            due = self._rng.random() < self._study.settings.audit_share or (
-                self._audited and not notes.audits
-            )
+            share = self._study.settings.audit_share
+            due = self._rng.random() < share or (share > 0 and self._audited and not notes.audits)
             note_solve(notes, labelled.solver, event, (str(pack.contingency), len(self._writer)), due)
         for member, cause in labelled.failures.items():
             self._note_failure(int(pack.members[member]), cause)
