@@ -267,7 +267,7 @@ class Evaluation:
     """Change it to try the same models on other fresh samples."""
     points: Count | None = None
     """The unseen operating points that the samples are spread over. If unset, one for every 20 samples, and
-    at least 40."""
+    at least 40; a local study takes 60."""
     timed_overloading: Count | None = None
     """Overloads that are run through time, in each mode of correction. If unset, one for every 40 samples,
     from 30 to 150, and fewer under 300 samples or with over 120 models."""

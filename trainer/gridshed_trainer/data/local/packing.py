@@ -1,7 +1,7 @@
 """Outages that are far apart share one AC solve, and each bus is given to the outage that it sees best.
 
-A solve costs in proportion to the grid, and so does the number of outages that fit into it. The cost of a
-dataset therefore grows with the grid, and not with its square.
+A solve costs in proportion to the grid, and so does the number of outages that fit into it. The number of
+solves therefore need not grow with the grid.
 """
 
 from collections.abc import Sequence

@@ -35,7 +35,8 @@ from gridshed_trainer.points.split import unseen_points
 from gridshed_trainer.progress import say
 
 _POINTS = 60  # for a study that sets no `evaluation.points`
-_FEW, _REPEATED_DISTURBANCES = 20, 4  # a revision runs this part of the disturbances
+# A revision runs one in so many disturbances, but it thins out no class that has only a few trials.
+_REPEATED_DISTURBANCES, _FEW = 4, 20
 _FOLDER, _SURVEY, _TRIALS = "evaluation", "survey", "trials"
 
 
