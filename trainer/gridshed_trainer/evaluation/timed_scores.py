@@ -17,6 +17,11 @@ class Timed(NamedTuple):
     trial: Trial  # the same sample, on snapshots
     course: Course
 
+    @property
+    def through_time(self) -> Trial:
+        """The trial, with the course's result for the agents."""
+        return replace(self.trial, results=self.trial.results | {AGENTS: self.course.result})
+
 
 # For each rate: the samples that it is taken over, and what counts.
 _RATES: dict[str, tuple[Callable[[Trial], bool], Callable[[Result], bool]]] = {
@@ -49,7 +54,7 @@ def timed_scores(
 
 
 def _group(timed: Sequence[Timed]) -> dict[str, Any]:
-    trials = [replace(t, results=t.results | {AGENTS: course.result}) for t, course in timed]
+    trials = [one.through_time for one in timed]
     times_s = [c.relief_s for t, c in timed if t.overloading and c.relief_s is not None]
     overloads = [one for one in timed if one.trial.overloading]
     with_dead = [one for one in timed if one.course.with_dead is not None]

@@ -1,7 +1,6 @@
 """The overloads by the kind of limit that they break, and by the price of their cure."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from gridshed_agent.core.rounds import CorrectionPlan, Mode
@@ -49,7 +48,7 @@ def _kind(trial: Trial, aftermath: Aftermath) -> str:
 
 
 def _scores(timed: Sequence[Timed]) -> dict[str, Any]:
-    trials = [replace(trial, results=trial.results | {AGENTS: course.result}) for trial, course in timed]
+    trials = [one.through_time for one in timed]
     return {
         "relieved": rate([t.results[AGENTS].secure for t in trials], [t.weight for t in trials]),
         "shed_ratio": strategy_scores(trials, AGENTS)["shed_ratio"],

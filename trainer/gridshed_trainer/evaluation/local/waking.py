@@ -52,8 +52,6 @@ class WakingSimulation(Simulation):
     def restart(self) -> None:
         super().restart()
         count = len(self._buses)
-        self.steps = 0  # of single agents, since the restart
-        self.late = 0  # setpoints and reports that came to light only when their agent was woken
         self._past: list[_Past] = []
         self._awake: list[int] = []  # bus numbers
         self._next_frame = [0] * count
@@ -169,15 +167,11 @@ class WakingSimulation(Simulation):
     def _run(self, place: int) -> None:
         bus, span, past = self._buses[place], self._attention.spans[place], self._past
         if (first := self._next_frame[place]) < len(past) - 1:
-            held, rounds, reports = self.outputs[bus], len(self.rounds), len(self._reports)
+            rounds, reports = len(self.rounds), len(self._reports)
             for ts, measured, heard in past[first:-1]:
                 self._step_agent(bus, ts, measured[span], heard)
-            now = self.outputs[bus]
-            self.late += (now.shed_mw, now.reserve_mw) != (held.shed_mw, held.reserve_mw)
-            self.late += sum(bool(x.violations or x.open_lines) for x in self._reports[reports:])
             del self.rounds[rounds:], self._reports[reports:]
         self._step_agent(bus, past[-1].ts, past[-1].measured[span], past[-1].reports)
-        self.steps += len(past) - first
         self._next_frame[place], controller = len(past), self._agents[bus].controller
         restless = (
             controller.phase not in _RESTING
